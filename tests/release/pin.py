@@ -14,6 +14,21 @@ from tempfile import TemporaryDirectory
 import torchcp
 from tests.release import surface, uses
 from tests.release.uses import CLASSES, ENCODER, IMAGES, SEEN, TEXTS, run
+from torchcp.review.record import Answer
+
+
+def same_class(first, second):
+    return bool(CLASSES[first] == CLASSES[second])
+
+
+def write_review():
+    """Leave a review with answers of each kind, and one named group."""
+    Path("review").mkdir()
+    with uses.open_review("review") as session:
+        for first, second in [(0, 3), (0, 1), (4, 7), (2, 4)]:
+            session.answer(Answer(first, second, same_class(first, second)))
+        session.answer(Answer(5, 9, None))
+        session.edit(session.version, "rename", lambda _: {0: "cat", 6: "cat"})
 
 
 def write_stored():
@@ -31,9 +46,16 @@ def write_stored():
         ),
         "retriever-pairs": torchcp.CrossModalRetriever().fit(sources),
         "retriever-labels": torchcp.CrossModalRetriever().fit(sources, names),
+        "retriever-shared": torchcp.CrossModalRetriever().fit(
+            {"image": x, "text": uses.CAPTIONS[SEEN]}, names
+        ),
+        "learner": torchcp.ActiveClustering(random_state=0).fit(x).run(same_class, 8, batch_size=4),
     }
     for name, model in models.items():
         model.save(f"{name}.safetensors")
+    Path("names.csv").write_text("id,label\n0,cat\n1,dog\n")
+    run("cluster images.npy --clusters 3 --labels names.csv --out out.csv --save named.safetensors")
+    write_review()
     run(f"index {uses.FEATURES} --out features.index")
     Path("captions.txt").write_text("a cat\na dog\na bus\na boat\n")
     encoders = f"--image-encoder {ENCODER} --text-encoder {ENCODER}"
@@ -54,9 +76,9 @@ def pin(folder):
         os.environ["TORCHCP_CACHE"] = "cache"
         uses.write_inputs()
         write_stored()
-        records["answers"] = {path: uses.answers(path) for path in uses.STORED}
         for name in (path.partition(":")[0] for path in uses.STORED):
             (shutil.copytree if Path(name).is_dir() else shutil.copy)(name, folder / name)
+        records["answers"] = {path: uses.answers(path) for path in uses.STORED}
         records["outputs"] = {name: uses.outputs(line) for name, line in uses.COMMANDS.items()}
     for name, record in records.items():
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())

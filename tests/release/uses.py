@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
@@ -15,13 +16,17 @@ from safetensors.torch import load_file, save_file
 import torchcp
 from tests.encoders.tiny import save_clip, save_pictures
 from torchcp.cli.main import main
+from torchcp.collection.guided import Collection
 from torchcp.data.readers import read_features
+from torchcp.review.session import Session
+from torchcp.review.store import Store
 
 # NumPy promises that RandomState's stream never changes.
 _RANDOM = np.random.RandomState(0)
 CLASSES = np.arange(60) % 3
 _HIDDEN = 3 * np.eye(3, 5)[CLASSES] + _RANDOM.normal(size=(60, 5))
 IMAGES, TEXTS = ((_HIDDEN @ _RANDOM.normal(size=(5, n))).astype("float32") for n in (8, 6))
+CAPTIONS = (IMAGES + _RANDOM.normal(size=IMAGES.shape) / 2).astype("float32")  # In their space.
 SEEN, UNSEEN = slice(45), slice(45, None)
 SENTENCES = ["a cat", "a dog", "a red bus"]
 ENCODER = "open_clip:local-dir:clip"
@@ -29,6 +34,7 @@ ENCODER = "open_clip:local-dir:clip"
 TRAINER = "--trainer.accelerator=cpu --trainer.devices=1 --trainer.max_epochs=2"
 TASKS = {"clustering": ("ClusteringTask", {"n_clusters": 3})}
 TASKS["retrieval"] = ("RetrievalTask", {"hidden": 8})
+TASKS["fine-tuning"] = ("FineTuningTask", {"n_clusters": 3, "held_out": 0})
 FEATURES = "--images images.npy --texts texts.npy --labels classes.npy"
 COMMANDS = {
     "demo": "demo",
@@ -40,6 +46,10 @@ COMMANDS = {
     "index": f"index {FEATURES} --out out.index",
     "search": "search features.index --text-file texts.npy -k 2 --out out.csv",
     "evaluate": f"evaluate {FEATURES}",
+    "cluster details": "cluster tickets.csv --clusters 2 --details --out out.csv"
+    f" --encoder {ENCODER}",
+    "assign": "assign named.safetensors images.npy --out out.csv",
+    "ask": "ask images.npy -n 5 --out questions.csv",
 }
 for _task in TASKS:
     _config = f"--config={_task}.yaml {TRAINER}"
@@ -57,6 +67,8 @@ def write_inputs():
         np.save(name, array)
     Path("pairs.csv").write_text("first,second,link\n0,3,must\n0,1,cannot\n")
     Path("sentences.txt").write_text("\n".join(SENTENCES))
+    rows = (f"T-{row},{text}" for row, text in enumerate(SENTENCES))
+    Path("tickets.csv").write_text("\n".join(["id,text", *rows]))
     save_pictures(Path("photos"), [f"{number}.png" for number in range(4)])
     save_clip(Path("clip"))
     weights, random = Path("clip/open_clip_model.safetensors"), np.random.RandomState(0)
@@ -84,12 +96,16 @@ def run(line):
 def outputs(line):
     """Return the keys of a command's JSON with their types, and its file's columns or arrays."""
     found = {"keys": sorted(set(_keys(run(line))))}
-    if line.endswith("out.csv"):
-        with Path("out.csv").open(encoding="utf-8-sig") as file:
-            found["columns"] = next(csv.reader(file))
+    if table := re.search(r"--out (\w+\.csv)", line):
+        found["columns"] = rows_of(table[1])[0]
     if line.endswith("out.npz"):
         found["arrays"] = sorted(np.load("out.npz"))
     return found
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.reader(file))
 
 
 def _keys(value, prefix=""):
@@ -109,10 +125,47 @@ def ask_clustering(path):
     found = {name: getattr(model, name) for name in [*names.split(), "flip_rate_", "route_"]}
     for name in ("graph_", "scores_", "affinity_"):
         found[name] = getattr(model, name).to_dense()[:2]
-    if model.affinity == "precomputed":
-        return found | {"predict": model.predict(affinity(IMAGES[UNSEEN], IMAGES[SEEN]))}
+    return found | ask_about_unseen(model)
+
+
+def ask_about_unseen(model):
     between = (IMAGES[:-1] + IMAGES[1:]) / 2  # Where another rule would give other answers.
-    return found | {"predict": model.predict(np.concatenate([IMAGES[UNSEEN], between]))}
+    new = np.concatenate([IMAGES[UNSEEN], between])
+    if model.affinity == "precomputed":
+        new = affinity(IMAGES[UNSEEN], IMAGES[SEEN])
+    found = {name: getattr(model, name) for name in ("cluster_names_", "confidence_")}
+    asked = ("predict", "predict_proba", "fits_no_cluster")
+    return found | {name: getattr(model, name)(new) for name in asked}
+
+
+def ask_learner(path):
+    """What it holds, now and a round ago. Its next questions may get better."""
+    learner = torchcp.ActiveClustering.load(path)
+    found = {name: getattr(learner, name) for name in ("labels_", "surprise_", "change_")}
+    found |= ask_about_unseen(learner) | {"answers_": [list(x) for x in learner.answers_]}
+    found["questions"] = len(learner.ask(3))
+    return found | {"undone": learner.undo().labels_}
+
+
+def ask_named_clusters(path):
+    run(f"assign {path} images.npy --out out.csv")
+    ids, clusters, names, confidence, fits = zip(*rows_of("out.csv")[1:], strict=True)
+    found = {"ids": ids, "clusters": clusters, "names": names, "fits": fits}
+    found["confidence"] = map(float, confidence)
+    return {key: list(values) for key, values in found.items()}
+
+
+def open_review(folder):
+    collection = Collection.read(Path("images.npy"))
+    store = Store(Path(folder) / "answers.csv", collection)
+    return Session(collection, store, torchcp.ActiveClustering(random_state=0))
+
+
+def ask_review(path):
+    with open_review(path) as session:
+        answers = [list(answer) for answer in session.record.answers.values()]
+        labels = session.record.label_list(len(IMAGES))
+        return {"answers": answers, "labels": labels, "groups": session.learning.settle().numbers}
 
 
 def affinity(first, second):
@@ -121,7 +174,8 @@ def affinity(first, second):
 
 def ask_retriever(path):
     retriever = torchcp.CrossModalRetriever.load(path)
-    similarity = retriever.similarity({"text": TEXTS[-4:]}, {"image": IMAGES[UNSEEN]})
+    texts = CAPTIONS if "shared" in path else TEXTS
+    similarity = retriever.similarity({"text": texts[-4:]}, {"image": IMAGES[UNSEEN]})
     return {"similarity": similarity, "classes": retriever.classes_}
 
 
@@ -158,10 +212,15 @@ STORED = {
     "clustering-precomputed.safetensors": ask_clustering,
     "retriever-pairs.safetensors": ask_retriever,
     "retriever-labels.safetensors": ask_retriever,
+    "retriever-shared.safetensors": ask_retriever,
+    "learner.safetensors": ask_learner,
+    "named.safetensors": ask_named_clusters,
+    "review": ask_review,
     "features.index": ask_index,
     "photos.index": ask_index,
     "clustering.ckpt": ask_checkpoint,
     "retrieval.ckpt": ask_checkpoint,
+    "fine-tuning.ckpt": ask_checkpoint,
     "embeddings.npz": ask_arrays,
     "predictions.npz:text": ask_arrays,
     "cache": ask_cache,
