@@ -16,7 +16,7 @@ from torchcp.collection.encoding import Encoding
 from torchcp.collection.items import Items
 from torchcp.encoders import embed
 from torchcp.report import retrieval_page
-from torchcp.workflows.search_index import SearchIndex
+from torchcp.workflows.retrieval.search_index import SearchIndex
 
 NAMES = [f"{number}.png" for number in range(6)]
 FEATURES = "--images i.npy --texts t.npy"
@@ -125,7 +125,7 @@ def test_a_failed_run_leaves_both_earlier_files(run, monkeypatch, line, page, fa
         monkeypatch.setattr(retrieval_page, page, fail)
     else:
         monkeypatch.setattr(SearchIndex, "save", fail)
-        monkeypatch.setattr("torchcp.workflows.searching.write_table", fail)
+        monkeypatch.setattr("torchcp.workflows.retrieval.searching.write_table", fail)
     assert main(f"{line} --out out.csv --report page.html".split()) == 1
     assert Path("out.csv").read_text() == Path("page.html").read_text() == "earlier"
     assert set(Path().iterdir()) == before

@@ -19,7 +19,7 @@ from torchcp.cli.main import main
 from torchcp.clustering.fitted import FittedClusters
 from torchcp.collection.guided import Collection
 from torchcp.formats import write_table
-from torchcp.workflows.clusters import Clusters, fit_clusters
+from torchcp.workflows.clustering.clusters import Clusters, fit_clusters
 
 CLASSES = np.arange(90) % 3
 X = 8 * np.eye(3, 4)[CLASSES] + np.random.default_rng(0).normal(size=(90, 4))

@@ -12,7 +12,7 @@ from tests.report.pages import parse
 from torchcp import CrossModalRetriever, mean_average_precision
 from torchcp.cli.main import main
 from torchcp.formats import write_table
-from torchcp.formats.table import read_table
+from torchcp.formats.table.table import read_table
 
 RANDOM = np.random.default_rng(0)
 CLASSES = np.arange(60) % 3

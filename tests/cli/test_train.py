@@ -12,7 +12,7 @@ from tests.encoders.tiny import save_clip, save_pictures
 from tests.tasks.toy import LABELS, sources
 from torchcp.cli.main import main
 from torchcp.encoders import load_encoder
-from torchcp.formats.table import read_table
+from torchcp.formats.table.table import read_table
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 KINDS = ["coast", "forest"] * 15

@@ -6,9 +6,9 @@ from playwright.sync_api import expect
 from sklearn.metrics import adjusted_rand_score
 
 from tests.review.reviews import CLASSES, MARKUP, features, rows_of, same_class
-from torchcp.formats.table import read_table
+from torchcp.formats.table.table import read_table
 from torchcp.review.record import Answer
-from torchcp.workflows.assigning import ClusterModel
+from torchcp.workflows.clustering.assigning import ClusterModel
 from training.common.browser import answer, chromium, find_chromium
 
 pytestmark = pytest.mark.skipif(not find_chromium(), reason="needs Chromium: apt install chromium")

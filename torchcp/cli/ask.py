@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, choose the questions and write them."""
     options.check_outputs(arguments, table=True)
     from torchcp import ActiveClustering
-    from torchcp.workflows import questions
+    from torchcp.workflows.clustering import questions
 
     questions.check_unanswered(arguments.out)
     collection = inputs.open_collection(arguments)

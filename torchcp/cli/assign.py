@@ -30,7 +30,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Load, place, write and sum up."""
     options.check_outputs(arguments, table=True)
-    from torchcp.workflows.assigning import ClusterModel
+    from torchcp.workflows.clustering.assigning import ClusterModel
 
     model = ClusterModel.load(arguments.model, device=arguments.device)
     collection = model.read(

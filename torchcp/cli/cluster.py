@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--max-clusters caps an estimate, and --clusters leaves none. Give one.")
     options.check_outputs(arguments, table=True)
     from torchcp.clustering.estimator import ConstrainedSpectralClustering
-    from torchcp.workflows.clusters import fit_clusters
+    from torchcp.workflows.clustering.clusters import fit_clusters
 
     model = ConstrainedSpectralClustering(
         arguments.clusters,

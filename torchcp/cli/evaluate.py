@@ -12,7 +12,7 @@ from torchcp.cli import inputs, options
 if TYPE_CHECKING:
     from torchcp.collection.corpus import Corpus
     from torchcp.retrieval.evaluation import Evaluation
-    from torchcp.workflows.evaluating import Experiment
+    from torchcp.workflows.retrieval.evaluating import Experiment
 
 _BENCHMARKS = ("wikipedia", "pascal")
 _FILES = ("images", "texts", "labels", "text_labels")
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _open(arguments: argparse.Namespace) -> Experiment:
     from torchcp.cli.sources import corpus_files, named_encoders
-    from torchcp.workflows.evaluating import Experiment
+    from torchcp.workflows.retrieval.evaluating import Experiment
 
     encoders, encoding = named_encoders(arguments), inputs.encoding(arguments)
     if arguments.collection not in _BENCHMARKS:

@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.add and arguments.report:
         raise ValueError("--add fits nothing, so there is no --report. Leave one of them out.")
     from torchcp.cli import sources
-    from torchcp.workflows.indexing import add_to_index, make_index
+    from torchcp.workflows.retrieval.indexing import add_to_index, make_index
 
     files, encoders = sources.corpus_files(arguments), sources.named_encoders(arguments)
     given = files, encoders, inputs.encoding(arguments), arguments.out

@@ -100,7 +100,7 @@ def open_collection(arguments: argparse.Namespace) -> Collection:
 def read_collection(arguments: argparse.Namespace) -> Collection:
     """Read the input and its tables, and check them against each other."""
     from torchcp.collection.guided import Collection
-    from torchcp.workflows.clusters import check_request
+    from torchcp.workflows.clustering.clusters import check_request
 
     collection = Collection.read(
         arguments.input,

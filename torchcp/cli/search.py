@@ -37,7 +37,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Embed the queries, rank the gallery, and print or write the hits."""
     options.check_outputs(arguments, table=True)
-    from torchcp.workflows.searching import Search
+    from torchcp.workflows.retrieval.searching import Search
 
     search = Search.run(
         arguments.index,

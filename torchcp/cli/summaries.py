@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torchcp.cli.options import say
 
 if TYPE_CHECKING:
-    from torchcp.workflows.clusters import Clusters
+    from torchcp.workflows.clustering.clusters import Clusters
 
 _MOST_CLUSTERS, _MOST_NAMED = 8, 5
 

@@ -15,8 +15,8 @@ from torchcp.collection.items import Items
 from torchcp.collection.pairs import keep_pairs
 from torchcp.collection.split import Split, hold_out, named_splits
 from torchcp.constraints.labels import UNLABELLED, encode_labels
-from torchcp.formats.collection import read_collection
-from torchcp.formats.ids import pair_by_name
+from torchcp.formats.readers.collection import read_collection
+from torchcp.formats.table.ids import pair_by_name
 from torchcp.linalg.components import connected_components
 
 

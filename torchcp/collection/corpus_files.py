@@ -7,7 +7,7 @@ from torchcp.collection.corpus import Corpus
 from torchcp.collection.items import Items
 from torchcp.collection.listing import holds_images, list_items
 from torchcp.formats import read_labels
-from torchcp.formats.documents import list_texts
+from torchcp.formats.readers.documents import list_texts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from torchcp.encoders.embedding import EmbeddingReport, embed_with_report
 from torchcp.encoders.loading import load_encoder
 from torchcp.encoders.names import DEFAULT_ENCODER, Modality, Precision
 from torchcp.encoders.recall import Note
-from torchcp.formats.images import UnreadableImageError, read_image
+from torchcp.formats.readers.images import UnreadableImageError, read_image
 from torchcp.runtime.devices import Device, encoder_device
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.ranks import world_size

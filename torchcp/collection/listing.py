@@ -7,8 +7,8 @@ from typing import Any, Literal
 from torchcp.collection.items import Items
 from torchcp.encoders.names import Modality
 from torchcp.formats import read_sheet
-from torchcp.formats.documents import list_texts
-from torchcp.formats.images import is_image, list_images, walk_images
+from torchcp.formats.readers.documents import list_texts
+from torchcp.formats.readers.images import is_image, list_images, walk_images
 from torchcp.linalg.tensors import as_tensor
 from torchcp.runtime.files import PathLike
 

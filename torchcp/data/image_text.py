@@ -11,7 +11,7 @@ from torchcp.collection.split import Split, named_splits
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents, check_fraction
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.collection import Collection, read_collection
+from torchcp.formats.readers.collection import Collection, read_collection
 
 
 class ImageTextDataModule(EncodedDataModule):

@@ -7,8 +7,8 @@ from typing import Any
 from torchcp.collection.guided import Collection
 from torchcp.data.base import Contents, check_fraction, pair_files
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.classes import as_classes
-from torchcp.formats.guessing import choose_label
+from torchcp.formats.infer.guessing import choose_label
+from torchcp.formats.table.classes import as_classes
 
 
 class TextDataModule(EncodedDataModule):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcp.encoders.encoder import Encoder, ImageEncoder
 from torchcp.encoders.names import Modality
-from torchcp.formats.images import UnreadableImageError, to_rgb
+from torchcp.formats.readers.images import UnreadableImageError, to_rgb
 
 _MOST_THREADS = 8
 

@@ -13,7 +13,7 @@ from torchcp.encoders.cache import EmbeddingCache
 from torchcp.encoders.encoder import Encoder, check_items
 from torchcp.encoders.loading import load_encoder
 from torchcp.encoders.names import Modality
-from torchcp.formats.images import UnreadableImageError
+from torchcp.formats.readers.images import UnreadableImageError
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.modes import evaluating
 from torchcp.runtime.progress import progress

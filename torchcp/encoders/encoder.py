@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchcp.encoders.names import Modality, Precision
 from torchcp.encoders.windows import split_into_windows
-from torchcp.formats.images import read_image, to_rgb
+from torchcp.formats.readers.images import read_image, to_rgb
 
 _WINDOWS_AT_ONCE = 128
 

@@ -1,6 +1,6 @@
-"""The readers of images, which stand in :mod:`torchcp.formats.images`."""
+"""The readers of images, which stand in :mod:`torchcp.formats.readers.images`."""
 
-from torchcp.formats.images import (
+from torchcp.formats.readers.images import (
     MAX_ASPECT,
     MAX_PIXELS,
     UnreadableImageError,

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 
-from torchcp.formats.images import read_image
+from torchcp.formats.readers.images import read_image
 from torchcp.review.session import Session
-from torchcp.workflows.clusters import Clusters
+from torchcp.workflows.clustering.clusters import Clusters
 
 SIDES = {"small": 360, "large": 1200}  # Pixels: twice the size on the page, for dense screens.
 EXPORTS: dict[str, Callable[[Clusters, Path], None]] = {

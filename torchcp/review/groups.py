@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchcp.clustering.active import ActiveClustering
 from torchcp.collection.items import Items
-from torchcp.formats.classes import class_key
-from torchcp.workflows.names import Words, name_clusters
+from torchcp.formats.table.classes import class_key
+from torchcp.workflows.clustering.names import Words, name_clusters
 
 DOUBTFUL = 0.8  # The confidence below which an item is marked.
 # Fewer answers since the last start move the groups little, however much is left to do.

@@ -12,7 +12,7 @@ from torchcp.clustering.active import ActiveClustering
 from torchcp.collection.items import Items
 from torchcp.review.groups import Groups
 from torchcp.review.record import Record
-from torchcp.workflows.names import Words
+from torchcp.workflows.clustering.names import Words
 
 _READY = 40  # Questions kept ready: more than the quickest hand answers during a round.
 _BATCH, _PAUSE = 5, 3.0  # A round starts after so many changes, or so many seconds after one.

@@ -15,8 +15,8 @@ from torchcp.review.groups import Groups, Labels
 from torchcp.review.learning import UNDO_DEPTH, Learning
 from torchcp.review.record import Answer, Pair, Record
 from torchcp.review.store import Store
-from torchcp.workflows.clusters import Clusters
-from torchcp.workflows.questions import fit_learner
+from torchcp.workflows.clustering.clusters import Clusters
+from torchcp.workflows.clustering.questions import fit_learner
 
 _SHOWN = 2  # The question on the page, and the next, whose pictures the page is fetching.
 

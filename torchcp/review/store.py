@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from torchcp.collection.guided import Collection
 from torchcp.formats import check_table_path, read_answers, read_labels, read_previous, write_table
-from torchcp.formats.table import read_table
+from torchcp.formats.table.table import read_table
 from torchcp.review.record import Answer, Record
 from torchcp.workflows.outputs import check_writable, write_clusters, written_together
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchcp.collection.items import Items
-from torchcp.formats.decoding import folded
+from torchcp.formats.io.decoding import folded
 from torchcp.review.groups import DOUBTFUL, Groups
 from torchcp.review.record import Answer
 from torchcp.review.session import Session

@@ -7,7 +7,7 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from torchcp.formats import write_table
-from torchcp.formats.npz import write_arrays
+from torchcp.formats.io.npz import write_arrays
 from torchcp.runtime.files import PathLike
 from torchcp.tasks.outputs import join_outputs
 

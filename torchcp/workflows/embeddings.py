@@ -10,7 +10,7 @@ from torchcp.collection.encoding import Encoding
 from torchcp.collection.listing import list_items
 from torchcp.encoders.names import DEFAULT_ENCODER, Modality
 from torchcp.formats import write_table
-from torchcp.formats.npz import write_arrays
+from torchcp.formats.io.npz import write_arrays
 from torchcp.runtime.files import atomic_write
 from torchcp.runtime.ranks import launched_ranks
 

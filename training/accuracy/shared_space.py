@@ -24,7 +24,7 @@ from torchcp.retrieval.evaluation import map_each_way, recall_each_way
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.randomness import make_generator
 from torchcp.tasks import RetrievalTask
-from torchcp.workflows.search_index import SearchIndex
+from torchcp.workflows.retrieval.search_index import SearchIndex
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table
 

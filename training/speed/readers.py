@@ -29,8 +29,9 @@ import pyarrow.parquet as pq
 import torch
 from PIL import Image
 
-from torchcp.formats import limits, read_sheet, write_table
-from torchcp.formats.images import read_image
+from torchcp.formats import read_sheet, write_table
+from torchcp.formats.io import limits
+from torchcp.formats.readers.images import read_image
 from training.common.tables import print_table
 from training.common.timing import timed
 

@@ -16,7 +16,7 @@ import torch
 from torchcp.collection.corpus import Corpus
 from torchcp.collection.items import Items
 from torchcp.encoders import load_encoder
-from torchcp.workflows.search_index import SearchIndex
+from torchcp.workflows.retrieval.search_index import SearchIndex
 from training.common.tables import print_table
 
 BARE = """

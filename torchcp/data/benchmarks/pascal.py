@@ -14,8 +14,8 @@ from torchcp.data.base import Contents
 from torchcp.data.benchmarks.download import download, retrieve
 from torchcp.data.benchmarks.stored import is_stored, read_stored
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.decoding import read_text
-from torchcp.formats.texts import read_document
+from torchcp.formats.io.decoding import read_text
+from torchcp.formats.readers.texts import read_document
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.progress import progress
 

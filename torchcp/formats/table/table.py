@@ -1,0 +1,169 @@
+"""A table of text cells that remembers the line of each row."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from torchcp.formats.io.grid import Grid, Row
+from torchcp.formats.io.rows import read_grid
+from torchcp.formats.table.columns import is_known_name, plain
+from torchcp.formats.table.header import RowTest, split_header
+from torchcp.runtime.files import PathLike
+
+FORMULA = re.compile(r"'*\s*[=+\-@]")
+"""The start of a cell that a spreadsheet would compute, behind any apostrophes that guard it."""
+
+_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of equal width, without titles, empty rows, empty columns or stray spaces.
+
+    Attributes:
+        path: The file.
+        header: The columns' names as typed, or ``None``.
+        rows: Each row's ``line`` in the file and its ``cells``.
+        header_line: The header's line, or 0 if it is not a row of the file.
+        unit: What a message calls a line.
+    """
+
+    path: Path
+    header: list[str] | None
+    rows: list[Row]
+    header_line: int = 0
+    unit: str = "line"
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.header or self.rows[0].cells)
+
+    def find(self, names: Sequence[str], *, besides: Iterable[int | None] = ()) -> int | None:
+        """Return the column with the earliest of ``names``, whatever its case and punctuation."""
+        taken = set(besides)
+        header = ["" if at in taken else plain(name) for at, name in enumerate(self.header or ())]
+        name = next((name for name in names if name and name in header), None)
+        if name is not None and header.count(name) > 1:
+            raise ValueError(f"{self.path} has two columns named {name!r}. Rename or delete one.")
+        return None if name is None else header.index(name)
+
+    def called(self, name: str) -> int | None:
+        """Return the column that a user means by ``name``: as typed, or else loosely."""
+        titles = [self.title(at) for at in range(self.width)]
+        return titles.index(name) if titles.count(name) == 1 else self.find([plain(name)])
+
+    def pick(self, name: str, flag: str) -> int:
+        """Return the column that ``flag`` names, or raise with the names that there are."""
+        if (column := self.called(name)) is None:
+            raise ValueError(
+                f"{self.path} has no column {name!r} for {flag}. "
+                f"It has {self.listing(range(self.width))}."
+            )
+        return column
+
+    def column(self, index: int) -> list[str]:
+        """Return a column's cells, without the marks that kept them text in a spreadsheet."""
+        cells = (row.cells[index] for row in self.rows)
+        return [unguarded(cell) if cell and cell[0] in "'=" else cell for cell in cells]
+
+    def title(self, index: int) -> str:
+        """Return a column's name, or ``column 3`` for a third one that has none."""
+        return unguarded(self.header[index] if self.header else "") or f"column {index + 1}"
+
+    def name(self, index: int) -> str:
+        """Return what a message calls a column."""
+        named = self.header and self.header[index]
+        return f"column {named!r}" if named else f"column {index + 1}"
+
+    def listing(self, columns: Sequence[int]) -> str:
+        """Return the names of some columns, for a message."""
+        shown = ", ".join(repr(self.title(at)[:60]) for at in columns[:_LISTED])
+        return shown + (f" and {len(columns) - _LISTED} more" if len(columns) > _LISTED else "")
+
+    def only(self, columns: Sequence[int]) -> "Table":
+        """Return the table of some of the columns."""
+        if list(columns) == list(range(self.width)):
+            return self
+        rows = [Row(line, [cells[at] for at in columns]) for line, cells in self.rows]
+        return replace(self, header=self.header and [self.header[at] for at in columns], rows=rows)
+
+    def without_header(self) -> "Table":
+        """Return the table with its header as the first row, where it proves to be data."""
+        rows = [Row(self.header_line, self.header or []), *self.rows]
+        return replace(self, header=None, rows=rows, header_line=0)
+
+    def place(self, row: int) -> str:
+        """Return where ``rows[row]`` stands in the file, such as ``line 7``."""
+        return f"{self.unit} {self.rows[row].line}"
+
+    def error(self, row: int, problem: str) -> ValueError:
+        """Return the error to raise about ``rows[row]``."""
+        return ValueError(f"{self.path}, {self.place(row)}: {problem}")
+
+
+def read_table(
+    path: PathLike,
+    *,
+    is_data: RowTest | None = None,
+    expected: Iterable[str] = (),
+    spaces: bool = False,
+    names: Collection[str] = (),
+) -> Table:
+    """Read CSV in any dialect and encoding, a workbook, JSON, JSON Lines or Parquet, as text.
+
+    The arguments are those of :func:`~torchcp.formats.io.rows.read_grid` and :func:`as_table`.
+    """
+    grid = read_grid(Path(path), expected=expected, spaces=spaces)
+    return as_table(grid, is_data=is_data, names=names)
+
+
+def as_table(grid: Grid, *, is_data: RowTest | None = None, names: Collection[str] = ()) -> Table:
+    """Find the header among a file's rows, and give all the rows below it one width.
+
+    Args:
+        grid: The rows.
+        is_data: Tells a row of data from a title or a header. Without it, a header is a row that
+            holds a familiar name, such as ``id`` or ``text``, or is unlike the rows below it.
+        names: Names that the header is expected to hold.
+    """
+    if grid.header:
+        return _squared(grid, grid.header, grid.rows)
+    header, rows = split_header(grid, is_data, names)
+    if header is None:
+        return _squared(grid, None, rows)
+    rows = [row for row in rows if row.cells != header.cells]  # Joined files repeat the header.
+    return replace(_squared(grid, list(map(str, header.cells)), rows), header_line=header.line)
+
+
+def unguarded(cell: str) -> str:
+    """Undo the two ways of keeping a cell text in a spreadsheet.
+
+    Example:
+        >>> unguarded("'=1+1"), unguarded('="007"'), unguarded("'tis")
+        ('=1+1', '007', "'tis")
+    """
+    if cell.startswith("'") and FORMULA.match(cell):
+        return cell[1:]
+    return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell
+
+
+def _squared(grid: Grid, header: list[str] | None, rows: list[Row]) -> Table:
+    widths = {len(row.cells) for row in rows}
+    if header and widths == {len(header) + 1} and not any(map(is_known_name, header)):
+        header = ["", *header]  # R leaves out the name of its row names.
+    width = len(header) if header else max(widths, default=0)
+    for line, cells in rows:
+        if len(cells) > width:
+            raise ValueError(
+                f"{grid.path}, {grid.unit} {line}: {len(cells)} cells stand under {width} column "
+                "names. Name every column, and put quotes around a cell that holds the separator."
+            )
+        cells.extend([""] * (width - len(cells)))
+    if not header and not rows:
+        raise ValueError(
+            f"{grid.path} holds no table. Separate its cells by commas, semicolons or tabs."
+        )
+    used = [c for c in range(width) if (header and header[c]) or any(r.cells[c] for r in rows)]
+    return Table(grid.path, header, rows, unit=grid.unit).only(used or [0])

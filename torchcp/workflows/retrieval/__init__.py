@@ -1,0 +1,1 @@
+"""From images and texts to an index, its hits and its scores."""

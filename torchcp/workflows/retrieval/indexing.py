@@ -1,0 +1,146 @@
+"""From a user's images and texts to an index, and from more of them to a larger one."""
+
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchcp.collection.corpus import Corpus
+from torchcp.collection.corpus_files import CorpusFiles
+from torchcp.collection.encoding import Encoding
+from torchcp.collection.items import Items
+from torchcp.encoders.loading import load_encoder
+from torchcp.encoders.names import DEFAULT_ENCODER
+from torchcp.runtime.devices import best_device
+from torchcp.workflows.outputs import written_together
+from torchcp.workflows.retrieval.evaluating import TEST_FRACTION, encoders_of, write_report
+from torchcp.workflows.retrieval.search_index import Encoders, SearchIndex, one_model
+
+_OR_ONE_MODEL = " Only encoders that share a space, such as the default, need no captions."
+
+
+def make_index(
+    files: CorpusFiles,
+    named: Encoders,
+    encoding: Encoding,
+    out: Path,
+    *,
+    report: Path | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Encode, fit and save, and return a summary. A failure leaves earlier files as they were."""
+    device, corpus = best_device(encoding.device), files.read()
+    encoders = _with_partner(encoders_of(corpus, named), corpus)
+    if not one_model(encoders):
+        files.check_tied(corpus, _OR_ONE_MODEL)
+    elif report:
+        files.check_tied(corpus, " --report has nothing to score without pairs or classes.")
+    _check_partner(encoders, corpus)
+    corpus = corpus.encoded(named, encoding)
+    index = SearchIndex.build(corpus, encoders, seed=seed, device=device)
+    with written_together(out, report) as (index_file, page):
+        assert index_file is not None
+        index.save(index_file)
+        if page:
+            train, test = corpus.split(TEST_FRACTION, seed)
+            second = SearchIndex.build(train, encoders, seed=seed, device=device)
+            write_report(page, second.embed_corpus(test), test, files.name)
+    return _summary(index, out) | {"pairs": len(corpus.pairs)}
+
+
+def add_to_index(
+    files: CorpusFiles, named: Encoders, encoding: Encoding, path: Path
+) -> dict[str, Any]:
+    """Encode the items that an index lacks, embed them by its fit, and return a summary."""
+    index, corpus = SearchIndex.load(path, device=best_device(encoding.device)), files.read()
+    encoding.check_used(*corpus.sources.values())
+    galleries, added = dict(index.galleries), {}
+    for kind, items in corpus.sources.items():
+        _check_addable(kind, items, index, named[kind])
+        if len(new := _missing(items, galleries[kind])):
+            new = encoding.encode(new, index.encoders[kind] if new.contents else None)
+            galleries[kind] = _joined(galleries[kind], index.embed(kind, new))
+        added[f"{kind}s"] = len(new)
+    index = replace(index, galleries=galleries)
+    index.save(path)
+    return _summary(index, path) | {"added": added}
+
+
+def _summary(index: SearchIndex, path: Path) -> dict[str, Any]:
+    sizes = {f"{kind}s": len(items) for kind, items in index.galleries.items()}
+    fit = {"classes": index.classes, "encoders": index.encoders, "cosine_share": index.cosine_share}
+    return {"out": str(path), **sizes, **fit}
+
+
+def _with_partner(encoders: Encoders, corpus: Corpus) -> Encoders:
+    """Queries of a kind that the corpus lacks go to the other tower of the same model."""
+    present = next(encoders[kind] for kind, items in corpus.sources.items() if len(items))
+    return {
+        kind: encoders[kind] if len(items) else encoders[kind] or present
+        for kind, items in corpus.sources.items()
+    }
+
+
+def _check_partner(encoders: Encoders, corpus: Corpus) -> None:
+    """A name does not tell whether the model has that tower, and a search would be too late."""
+    kind: Any
+    for kind, items in corpus.sources.items():
+        if not len(items) and (name := encoders[kind]) and name != DEFAULT_ENCODER:
+            try:
+                load_encoder(name, kind, device="cpu")
+            except ValueError as error:
+                raise ValueError(f"There are no {kind}s.{_OR_ONE_MODEL} {error}") from error
+
+
+def _check_addable(kind: str, items: Items, index: SearchIndex, encoder: str | None) -> None:
+    own = index.encoders[kind]
+    if encoder not in (None, own):
+        raise ValueError(
+            f"The index's {kind}s come from {own or 'a file of features'}, and {encoder} would "
+            f"not match them. Leave out --{kind}-encoder, or make a new index."
+        )
+    if len(items) and bool(items.contents) != bool(own):
+        form = f"{kind}s themselves" if own else f"features of {kind}s"
+        raise ValueError(f"The index was made from {form}, so add more of those.")
+
+
+def _missing(items: Items, gallery: Items) -> Items:
+    """Leave out what the gallery has: images by their path, texts by their words, or else ids."""
+
+    def keys(each: Items) -> list[Any]:
+        ids = each.ids if items.named else [None] * len(each)
+        if items.modality == "image":
+            return [Path(path).resolve() for path in each.contents]
+        return list(zip(ids, each.contents, strict=True)) if each.contents else ids
+
+    known = set(keys(gallery)) - {None}
+    items = items.without_blanks()
+    return items.take([row for row, key in enumerate(keys(items)) if key not in known])
+
+
+def _joined(old: Items, new: Items) -> Items:
+    if not len(old):
+        return new
+    labels = [label for each in (old, new) for label in each.labels or [None] * len(each)]
+    return Items(
+        old.ids + _free_ids(old, new),
+        old.named or new.named,
+        [*old.contents, *new.contents],
+        labels if old.labels or new.labels else (),
+        torch.cat([old.vectors, new.vectors.to(old.vectors)]),
+    )
+
+
+def _free_ids(old: Items, new: Items) -> list[str]:
+    """Row numbers go on from the last one, and a name that is taken gets a number."""
+    if not new.named:
+        start = 1 + max((int(name) for name in old.ids if name.isdecimal()), default=-1)
+        return [str(start + row) for row in range(len(new))]
+    taken, ids = set(old.ids), []
+    for name in new.ids:
+        numbered = (f"{name} ({number})" for number in count(2))
+        ids.append(next(x for x in numbered if x not in taken) if name in taken else name)
+        taken.add(ids[-1])
+    return ids

@@ -1,0 +1,102 @@
+"""From queries and an index to hits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from torchcp.collection.encoding import Encoding
+from torchcp.collection.items import Items
+from torchcp.collection.listing import list_items
+from torchcp.encoders.names import Modality
+from torchcp.formats import write_table
+from torchcp.runtime.devices import best_device
+from torchcp.workflows.outputs import written_together
+from torchcp.workflows.retrieval.search_index import SearchIndex
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Embedded queries, and the gallery in which each finds its best ``k``."""
+
+    queries: Items
+    gallery: Items
+    k: int
+    name: str
+
+    @classmethod
+    def run(
+        cls,
+        path: Path,
+        queries: Path | list[str],
+        kind: Modality,
+        encoding: Encoding,
+        *,
+        k: int = 10,
+        among: Modality | None = None,
+        encoder: str | None = None,
+    ) -> Self:
+        """Search the index at ``path`` with texts, or with a file or folder of that ``kind``."""
+        index = SearchIndex.load(path, device=best_device(encoding.device))
+        other = index.galleries["text" if kind == "image" else "image"]
+        gallery = index.galleries[among] if among else other or index.galleries[kind]
+        if not len(gallery):
+            raise ValueError(f"{path} holds no {among}s. Leave out --among.")
+        items = _list(queries, kind)
+        encoding.check_used(items)
+        encoder = encoder or (index.encoders[kind] if items.contents else None)
+        if items.contents and not encoder:
+            raise ValueError(
+                f"{path} was built from {kind} features, so it names no encoder. Pass the one "
+                "that made them as --encoder, or query with a file of features."
+            )
+        return cls(index.embed(kind, encoding.encode(items, encoder)), gallery, k, path.name)
+
+    @cached_property
+    def results(self) -> list[dict[str, Any]]:
+        """Each ``query`` with its ``hits``, best first."""
+        queries = self.queries
+        scores, rows = (part.tolist() for part in queries.similarity(self.gallery).topk(self.k))
+        names = queries.ids if queries.named else queries.contents or queries.ids
+        return [
+            {"query": name, "hits": list(map(self._hit, rows[at], scores[at]))}
+            for at, name in enumerate(names)
+        ]
+
+    def write(self, table: Path | None, report: Path | None) -> None:
+        """Write the hits and the page, if wanted. A failure leaves earlier files as they were."""
+        with written_together(table, report) as (table_file, page):
+            if table_file:
+                self._write_table(table_file)
+            if page:
+                from torchcp.report.retrieval_page import write_search_page  # Loads matplotlib.
+
+                write_search_page(page, self.queries, self.gallery, self.k, self.name)
+
+    def _hit(self, row: int, score: float) -> dict[str, Any]:
+        gallery = self.gallery
+        found = {"id": gallery.ids[row], "score": round(score, 6)}
+        if gallery.labels and gallery.labels[row] is not None:
+            found["label"] = gallery.labels[row]
+        if gallery.contents:
+            content = gallery.contents[row]
+            found["text" if isinstance(content, str) else "path"] = str(content)
+        return found
+
+    def _write_table(self, path: Path) -> None:
+        hits = (hit for result in self.results for hit in result["hits"])
+        columns = list({key: None for hit in hits for key in hit})
+        rows = (
+            [result["query"], rank, *(hit.get(key) for key in columns)]
+            for result in self.results
+            for rank, hit in enumerate(result["hits"], start=1)
+        )
+        write_table(path, ["query", "rank", *columns], rows)
+
+
+def _list(queries: Path | list[str], kind: Modality) -> Items:
+    if isinstance(queries, Path):
+        return list_items(queries, kind)
+    if not all(text.strip() for text in queries):
+        raise ValueError("--text is empty. Describe what to find.")
+    return Items.of(None, len(queries), contents=queries)
