@@ -2,13 +2,8 @@ from . import data as data
 from . import encoders as encoders
 from . import report as report
 from . import tasks as tasks
-from .clustering.active import ActiveClustering as ActiveClustering
-from .clustering.affinity import Affinity as Affinity
-from .clustering.affinity import adjust_affinity as adjust_affinity
-from .clustering.cut import normalized_cut_loss as normalized_cut_loss
+from .active.learner import ActiveClustering as ActiveClustering
 from .clustering.estimator import ConstrainedSpectralClustering as ConstrainedSpectralClustering
-from .clustering.head import ClusterHead as ClusterHead
-from .clustering.spectral import SpectralHead as SpectralHead
 from .constraints import Constraints as Constraints
 from .constraints import sample_pairs as sample_pairs
 from .constraints.indices_tuple import from_indices_tuple as from_indices_tuple
@@ -18,6 +13,8 @@ from .graph import knn_graph as knn_graph
 from .propagation import E2CP as E2CP
 from .propagation import MSCP as MSCP
 from .propagation import Scores as Scores
+from .propagation.affinity import Affinity as Affinity
+from .propagation.affinity import adjust_affinity as adjust_affinity
 from .propagation.losses import HideAndPropagateLoss as HideAndPropagateLoss
 from .propagation.losses import soft_target_loss as soft_target_loss
 from .retrieval.average_precision import mean_average_precision as mean_average_precision
@@ -29,5 +26,8 @@ from .runtime.errors import ApproximationWarning as ApproximationWarning
 from .runtime.errors import ConvergenceError as ConvergenceError
 from .runtime.errors import MemoryBudgetError as MemoryBudgetError
 from .runtime.ranks import across_ranks as across_ranks
+from .spectral.cut import normalized_cut_loss as normalized_cut_loss
+from .spectral.head import SpectralHead as SpectralHead
+from .spectral.soft_head import ClusterHead as ClusterHead
 
 __version__: str

@@ -6,14 +6,14 @@ import torch
 
 import torchcp
 from tests.reference import assert_matches, closed_form, propagator
-from torchcp.clustering.spectrum import spectrum
-from torchcp.clustering.tree import agglomerate
+from torchcp.clustering.init.dendrogram import agglomerate
 from torchcp.graph.graph import transition_matrix
 from torchcp.linalg import diffusion, locality, product
 from torchcp.linalg.diffusion import diffuse
 from torchcp.linalg.fixed_point import Solver
 from torchcp.linalg.polynomial import Polynomial
 from torchcp.linalg.symmetric import thin_half
+from torchcp.spectral.eigenvectors import spectrum
 
 N = 600
 LABELS = torch.arange(N) % 6

@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.pairwise import cosine_distances
 
-from torchcp.clustering import search
+from torchcp.clustering.search import local_search as search
 from training.accuracy.clustering import active, results
 from training.accuracy.clustering.ablations import WITHOUT
 from training.accuracy.clustering.methods import METHODS, spectralcluster

@@ -1,1 +1,1 @@
-"""From propagated constraints to clusters."""
+"""The estimator: from features, pairs and labels to clusters."""

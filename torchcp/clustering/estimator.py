@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp.clustering.evidence import Evidence
 from torchcp.clustering.fitted import FittedClusters, to_host
-from torchcp.clustering.inputs import check_components, feature_graph, precomputed_graph
-from torchcp.clustering.landscape import Landscape
-from torchcp.clustering.naming import number_clusters, read_previous
-from torchcp.clustering.procedure import Outcome, Procedure
-from torchcp.clustering.spectral import check_cluster_count
+from torchcp.clustering.graph.geometry import Geometry
+from torchcp.clustering.graph.inputs import check_components, feature_graph, precomputed_graph
+from torchcp.clustering.numbering import number_clusters, read_previous
+from torchcp.clustering.pipeline import Outcome, Pipeline
+from torchcp.clustering.supervision.evidence import Evidence
 from torchcp.constraints.labels import is_blank
 from torchcp.constraints.pairs import read_pairs
 from torchcp.graph import Graph
@@ -25,6 +24,7 @@ from torchcp.propagation.planning import Route
 from torchcp.runtime.devices import Device, choose_device
 from torchcp.runtime.errors import check_choice
 from torchcp.runtime.randomness import make_generator
+from torchcp.spectral.head import check_cluster_count
 
 Input = Literal["nearest_neighbors", "precomputed"]
 
@@ -138,11 +138,11 @@ class ConstrainedSpectralClustering(FittedClusters):
         so that a search can score against it.
         """
         seed, X = self._draw_seed(), self._validate(X, reset=True)
-        procedure, size = self._procedure(make_generator(seed)), X.shape[0]
+        pipeline, size = self._procedure(make_generator(seed)), X.shape[0]
         if y is not None and partial_labels is None:
             _warn_if_meant_as_guidance(to_host(y), size)
         pairs = read_pairs(must_link, cannot_link, must_link_weight, cannot_link_weight, size)
-        self._fit(X, procedure, pairs, partial_labels, read_previous(previous_labels, size))
+        self._fit(X, pipeline, pairs, partial_labels, read_previous(previous_labels, size))
         return self
 
     @torch.no_grad()
@@ -150,7 +150,7 @@ class ConstrainedSpectralClustering(FittedClusters):
     def _fit(
         self,
         X: Any,
-        procedure: Procedure,
+        pipeline: Pipeline,
         pairs: SparseMatrix,
         labels: Any,
         previous: Tensor | None,
@@ -166,16 +166,18 @@ class ConstrainedSpectralClustering(FittedClusters):
                     "n_neighbors, metric and search do not apply to a precomputed affinity."
                 )
             graph = precomputed_graph(X, device)
-            land = Landscape.of_affinity(graph, self.n_clusters, procedure.generator)
+            geometry = Geometry.of_affinity(graph, self.n_clusters, pipeline.generator)
         else:
             X = as_matrix(X, "X").detach().to(device)
-            land = Landscape.of_features(X, *settings, procedure.generator)
-            graph = land.graph
+            geometry = Geometry.of_features(X, *settings, pipeline.generator)
+            graph = geometry.graph
 
         def paper_graph(count: int | None) -> Graph:
-            return graph if land.space is None else feature_graph(X, count, *settings, device)[1]
+            return (
+                graph if geometry.space is None else feature_graph(X, count, *settings, device)[1]
+            )
 
-        outcome = procedure(land, evidence, paper_graph)
+        outcome = pipeline(geometry, evidence, paper_graph)
         graph = graph if outcome.graph is None else outcome.graph
         check_components(graph, evidence, self.n_clusters)
         self._take(outcome, graph, number_clusters(outcome.partition.labels, previous))
@@ -184,8 +186,8 @@ class ConstrainedSpectralClustering(FittedClusters):
         self.graph_, self._assigner = graph, self._fit_assigner(outcome, labels)
         self._publish(outcome, labels)
 
-    def _procedure(self, generator: torch.Generator) -> Procedure:
-        return Procedure(
+    def _procedure(self, generator: torch.Generator) -> Pipeline:
+        return Pipeline(
             propagation=self._propagation(),
             n_clusters=self.n_clusters,
             max_clusters=self.max_clusters,

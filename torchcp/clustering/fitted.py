@@ -14,20 +14,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchcp.clustering import persistence
-from torchcp.clustering.affinity import Affinity, adjust_affinity
-from torchcp.clustering.assignment import AffinityAssigner, Assigner
-from torchcp.clustering.naming import name_clusters
-from torchcp.clustering.procedure import Outcome
-from torchcp.clustering.spectrum import spectrum
-from torchcp.clustering.spreading import Propagation
+from torchcp.clustering.graph.adjusted import Propagation
+from torchcp.clustering.numbering import name_clusters
+from torchcp.clustering.pipeline import Outcome
+from torchcp.clustering.predict import AffinityAssigner, Assigner
 from torchcp.constraints import Constraints
 from torchcp.constraints.pairs import contradicted
 from torchcp.graph import Graph
 from torchcp.linalg.tensors import full_precision
 from torchcp.propagation import E2CP, Scores
+from torchcp.propagation.affinity import Affinity, adjust_affinity
 from torchcp.runtime.devices import Device
 from torchcp.runtime.files import PathLike
 from torchcp.runtime.randomness import make_generator
+from torchcp.spectral.eigenvectors import spectrum
 
 _LAZY = ("scores_", "embedding_", "route_", "gain_", "_constraints")
 
@@ -112,9 +112,9 @@ class FittedClusters(ClusterMixin, BaseEstimator):
 
     @staticmethod
     def _fit_assigner(outcome: Outcome, labels: Tensor) -> Any:
-        if outcome.land.space is None:
+        if outcome.geometry.space is None:
             return AffinityAssigner(labels)
-        return Assigner.fit(outcome.land, labels, outcome.partition.parts, outcome.view.metric)
+        return Assigner.fit(outcome.geometry, labels, outcome.partition.parts, outcome.view.metric)
 
     def _publish(self, outcome: Outcome, labels: Tensor) -> None:
         """Set the results. Those that few users read, or that cost time, wait until asked for."""

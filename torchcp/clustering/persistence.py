@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp.clustering.assignment import AffinityAssigner, Assigner
-from torchcp.clustering.assignment_v1 import RegressionAssigner
+from torchcp.clustering.predict import AffinityAssigner, Assigner
+from torchcp.clustering.predict_v1 import RegressionAssigner
 from torchcp.constraints import Constraints
 from torchcp.graph import Graph
 from torchcp.graph.knn import Neighborhood

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp.clustering.active import ActiveClustering
+from torchcp.active.learner import ActiveClustering
 from torchcp.collection.items import Items
 from torchcp.formats.table.classes import class_key
 from torchcp.workflows.clustering.names import Words, name_clusters

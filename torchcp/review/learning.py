@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from torchcp.clustering.active import ActiveClustering
+from torchcp.active.learner import ActiveClustering
 from torchcp.collection.items import Items
 from torchcp.review.groups import Groups
 from torchcp.review.record import Record

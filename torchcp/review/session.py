@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchcp.clustering.active import ActiveClustering
+from torchcp.active.learner import ActiveClustering
 from torchcp.collection.guided import Collection
 from torchcp.review.groups import Groups, Labels
 from torchcp.review.learning import UNDO_DEPTH, Learning

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcp.clustering.cut import normalized_cut_loss
 from torchcp.clustering.estimator import ConstrainedSpectralClustering
-from torchcp.clustering.head import ClusterHead
 from torchcp.data.base import check_fraction
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import full_precision
 from torchcp.propagation.losses import soft_target_loss
 from torchcp.runtime.errors import check_count
+from torchcp.spectral.cut import normalized_cut_loss
+from torchcp.spectral.soft_head import ClusterHead
 from torchcp.tasks.base import Batch, Task, check_non_negative
 from torchcp.tasks.guidance import Guidance, cluster_metrics
 from torchcp.tasks.projection import Projection

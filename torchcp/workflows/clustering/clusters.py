@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcp.clustering.evidence import UnsatisfiableError
+from torchcp.clustering.supervision.evidence import UnsatisfiableError
 from torchcp.collection.guided import Collection
 from torchcp.report.doubts import is_doubtful
 from torchcp.workflows.clustering.assigning import ClusterModel

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcp.clustering.active import ActiveClustering
+from torchcp.active.learner import ActiveClustering
 from torchcp.collection.guided import Collection
 from torchcp.collection.items import Items
 from torchcp.collection.pairs import keep_pairs

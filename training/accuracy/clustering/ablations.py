@@ -9,9 +9,10 @@ from unittest.mock import patch
 
 import numpy as np
 
-from torchcp.clustering import search, starts
-from torchcp.clustering.beliefs import propagate_beliefs
-from torchcp.clustering.landscape import Landscape
+from torchcp.clustering.graph.geometry import Geometry
+from torchcp.clustering.init import starts
+from torchcp.clustering.search import local_search as search
+from torchcp.clustering.search.belief_propagation import propagate_beliefs
 from training.accuracy.clustering.methods import METHODS, Method, estimator
 from training.accuracy.clustering.problems import COLLECTIONS, SCENE, small_sets
 from training.accuracy.clustering.results import SEEDS, mean
@@ -24,7 +25,7 @@ def replacing(owner: Any, name: str, stand_in: Any, method: Method = METHODS["to
 
 
 def _tree_alone() -> Method:
-    method = replacing(Landscape, "islands", lambda *_: None)
+    method = replacing(Geometry, "islands", lambda *_: None)
     for start in ("_or_coarse", "_or_spectral", "_or_restarted"):
         method = replacing(starts, start, lambda _, best, *__: best, method)
     return method

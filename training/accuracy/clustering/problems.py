@@ -12,7 +12,7 @@ from sklearn.preprocessing import minmax_scale, normalize, scale
 from torch import Tensor
 
 from torchcp import Graph, sample_pairs
-from torchcp.clustering.inputs import feature_graph
+from torchcp.clustering.graph.inputs import feature_graph
 from torchcp.runtime.files import data_folder
 
 EMBEDDED = {

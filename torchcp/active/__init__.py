@@ -1,0 +1,1 @@
+"""The learner that chooses which pairs to ask about."""

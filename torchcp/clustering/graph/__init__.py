@@ -1,0 +1,1 @@
+"""The items as points, and the graph that links them."""

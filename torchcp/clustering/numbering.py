@@ -1,0 +1,94 @@
+"""Which cluster goes by which label, and by which number."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array, eye_array, hstack
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from torch import Tensor
+
+from torchcp.constraints.labels import UNLABELLED
+from torchcp.linalg.tensors import as_tensor, first_true
+from torchcp.spectral.kmeans import renumber
+
+
+def match(groups: Tensor, others: Tensor, count: int) -> Tensor:
+    """Give each of ``count`` groups its own one of ``others``, or -1, so that most items agree.
+
+    Both have one entry per item, negative where there is none.
+    """
+    known = (groups >= 0) & (others >= 0)
+    if not known.any():
+        return groups.new_full((count,), -1)
+    names, columns = others[known].unique(return_inverse=True)
+    cells = groups[known].numpy(force=True), columns.numpy(force=True)
+    shared = coo_array(
+        (np.ones(len(columns)), np.array(cells, np.int32)), shape=(count, len(names))
+    ).tocsr()
+    shared.data += 1
+    # A spare column for each group lets it go unmatched.
+    table = hstack([shared, eye_array(count)], format="csr")
+    chosen = torch.tensor(min_weight_full_bipartite_matching(table, maximize=True)[1], device="cpu")
+    return torch.cat([names, names.new_full((count,), -1)])[chosen.long().to(names.device)]
+
+
+def seat_classes(labels: Tensor, classes: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+    """Give each class a cluster of its own, and return the labels and each item's seat, or -1.
+
+    A class takes the cluster that holds most of it. Where another class has more right to that, it
+    opens a new one, or at the ``limit`` takes over the smallest cluster without a class.
+    """
+    seats = match(classes, labels, int(classes.max()) + 1)
+    (unseated,), sizes = (seats < 0).nonzero(as_tuple=True), labels.bincount()
+    new = torch.arange(
+        len(sizes), min(len(sizes) + len(unseated), max(limit, len(sizes))), device=labels.device
+    )
+    spare = sizes.index_fill(0, seats[seats >= 0], len(labels) + 1).argsort(stable=True)
+    seats[unseated] = torch.cat([new, spare])[: len(unseated)]
+    pinned = seats[classes].where(classes != UNLABELLED, -1)
+    return pinned.where(pinned >= 0, labels), pinned
+
+
+def name_clusters(
+    labels: Tensor, classes: Tensor | None, names: Sequence[Hashable]
+) -> list[Hashable]:
+    """Return for each cluster number the label that it holds most of, with none used twice."""
+    count = int(labels.max()) + 1
+    held = [-1] * count if classes is None else match(labels, classes, count).tolist()
+    return [names[each] if each >= 0 else None for each in held]
+
+
+def read_previous(previous: Any, size: int) -> Tensor | None:
+    """Check ``previous_labels``."""
+    if previous is None:
+        return None
+    numbers = as_tensor(previous, "previous_labels")
+    if numbers.shape != (size,):
+        raise ValueError(
+            f"previous_labels must hold one cluster number for each of the {size} items, with -1 "
+            f"for a new item, but has shape {list(numbers.shape)}."
+        )
+    numbers = numbers.double().nan_to_num(-1)
+    # `predict_proba` has a column for every number up to the largest.
+    wrong = (numbers % 1 != 0) | (numbers < -1) | (numbers > max(100 * size, 1e6))
+    if (row := first_true(wrong)) is not None:
+        raise ValueError(f"previous_labels[{row}] is {numbers[row]:g}, not a cluster number or -1.")
+    return numbers.long()
+
+
+def number_clusters(labels: Tensor, previous: Tensor | None) -> Tensor:
+    """Number clusters in order of first appearance, or let them keep their ``previous`` numbers.
+
+    A cluster without a forerunner gets a number above all the old ones, so that no number comes to
+    mean something else.
+    """
+    count = int(labels.max()) + 1
+    labels = renumber(labels, count)
+    if previous is None:
+        return labels
+    previous = previous.to(labels.device)
+    numbers = match(labels, previous, count)
+    fresh = previous.max() + (numbers < 0).cumsum(0)
+    return numbers.where(numbers >= 0, fresh)[labels]

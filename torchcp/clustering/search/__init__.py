@@ -1,0 +1,1 @@
+"""The objective, and the moves that raise it."""

@@ -1,0 +1,1 @@
+"""What the user knows, and how far it can be trusted."""

@@ -1,0 +1,1 @@
+"""From an affinity to clusters: the spectral head, and the soft head that is trained."""
