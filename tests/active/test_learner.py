@@ -234,3 +234,17 @@ def test_an_unfitted_learner_says_so():
 def test_a_tiny_collection(size):
     learner = ActiveClustering().fit(X[:size]).run(lambda i, j: False, 10)
     assert len(set(learner.labels_)) == size
+
+
+def test_items_are_placed_exactly_and_new_ones_join_those_clusters():
+    learner, wanted = ActiveClustering(random_state=0).fit(BLOBS), 3 * np.asarray(BLOB) + 2
+    learner.tell([(0, 1)], [wanted[0] == wanted[1]])
+    wanted[0] = wanted[wanted != wanted[0]][0]
+    given = np.where(np.arange(len(wanted)) % 10 == 5, -1, wanted)
+
+    np.testing.assert_array_equal(learner.place(given).labels_, wanted)
+    assert learner.confidence_.argmin() == 0
+    np.testing.assert_array_equal(learner.predict(BLOBS)[1:], wanted[1:])
+    np.testing.assert_array_equal(learner.tell([(2, 3)], [None]).labels_[2:], wanted[2:])
+    with pytest.raises(ValueError, match="at least one item"):
+        learner.place(np.full(len(wanted), -1))

@@ -15,6 +15,7 @@ from torchcp.active.answers import RECENT, Answers, read_answer
 from torchcp.active.rounds import Round
 from torchcp.clustering.estimator import ConstrainedSpectralClustering, Input
 from torchcp.clustering.fitted import to_host
+from torchcp.clustering.numbering import read_previous
 from torchcp.clustering.pipeline import Outcome
 from torchcp.graph import Graph
 from torchcp.graph.metrics import Metric
@@ -107,6 +108,22 @@ class ActiveClustering(ConstrainedSpectralClustering):
         if len(told.links) or partial_labels is not None:
             after = now.after(told, partial_labels, self._procedure(make_generator(0)))
             self._enter([*self._rounds[-_UNDO_STEPS:], after])
+        return self
+
+    @torch.no_grad()
+    @full_precision
+    def place(self, labels: Any) -> Self:
+        """Put the items in exactly these clusters, and go on from there.
+
+        Args:
+            labels: Each item's cluster number, or -1 for the likeliest of those clusters.
+        """
+        check_is_fitted(self)
+        now = self._rounds[-1]
+        numbers = read_previous(labels, len(now.labels)).to(now.labels.device)
+        if numbers.max() < 0:
+            raise ValueError("labels must give at least one item a cluster, but all are -1.")
+        self._enter([*self._rounds[:-1], now.placed(numbers, self._procedure(make_generator(0)))])
         return self
 
     def undo(self) -> Self:

@@ -11,6 +11,7 @@ from torchcp.active.answers import Answers
 from torchcp.active.batch import Ledger, Pair, fill_batch
 from torchcp.active.summary import Summary
 from torchcp.clustering.numbering import number_clusters
+from torchcp.clustering.partition import Partition, all_distances, group_means
 from torchcp.clustering.pipeline import Outcome, Pipeline
 from torchcp.clustering.search.local_search import Search, Solution
 from torchcp.clustering.supervision.evidence import Evidence, against_labels, read_classes
@@ -53,6 +54,19 @@ class Round(NamedTuple):
         outcome = pipeline.revise(self.outcome, evidence, steady=not learns, groups=learns)
         labels = number_clusters(outcome.partition.labels, self.labels)
         return self._replace(outcome=outcome, labels=labels, answers=answers)
+
+    def placed(self, labels: Tensor, pipeline: Pipeline) -> Self:
+        """Take these clusters. An item at -1 joins the one with the nearest centre."""
+        outcome, known = self.outcome, labels >= 0
+        numbers, clusters = labels[known].unique(return_inverse=True)
+        centres, _ = group_means(outcome.view.points[known], clusters)
+        nearest = all_distances(outcome.view.points, centres).argmin(dim=1)
+        clusters = nearest.masked_scatter(known, clusters)
+        partition = Partition.of(clusters)
+        solution = pipeline.search(outcome.land, outcome.evidence).step(partition, outcome.view)
+        confidence = (solution.chances * (solution.odds.clusters == clusters[:, None])).sum(dim=1)
+        outcome = outcome._replace(partition=partition, confidence=confidence)
+        return self._replace(outcome=outcome, labels=numbers[clusters])
 
     def questions(self, pipeline: Pipeline, count: int) -> list[Pair]:
         summary = Summary(*self._resume(pipeline), self.answers.over(self.given))
