@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from torchcp.constraints import Constraints
-from torchcp.graph.graph import Graph
 from torchcp.graph.knn import GraphSettings, Neighborhood
 from torchcp.graph.metrics import squared_distances
 from torchcp.graph.neighbors import find_other_neighbors
 from torchcp.graph.weights import typical
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sparse_matmul
-from torchcp.propagation import MSCP
+from torchcp.propagation.seeds import propagate_seeds
+
+spread_over = propagate_seeds
 
 # How many times a weight falls by e, from a typical item's nearest neighbour to its k-th.
 _DECAY = {"flat": 1.0, "medium": 3.0, "steep": 6.0}
@@ -74,7 +75,7 @@ class Neighbors:
             self.positions[:, :k],
             self.squared[:, :k],
         )
-        return neighborhood, spread_over(graph, seeds, chosen["alpha"])
+        return neighborhood, propagate_seeds(graph, seeds, chosen["alpha"])
 
     def rehearse(self, seeds: Constraints, chosen: dict[str, Any]) -> Tensor:
         """Return what each point would be given as a new item: the mean of its neighbours."""
@@ -92,14 +93,6 @@ class Neighbors:
         # In many dimensions all distances are alike, and too steep a fall would underflow.
         width = (typical(last - nearest) / _DECAY[weighting]).maximum(nearest.median() / 30)
         return GraphSettings(k, "euclidean", "temperature", width.item() / 2)
-
-
-def spread_over(graph: Graph, seeds: Constraints, alpha: float) -> Tensor:
-    """Return PU for the seeds U."""
-    # Each coordinate is linked to itself alone, so its P is the identity at any α.
-    each = torch.arange(seeds.shape[1], device=graph.device)
-    loops = SparseMatrix(each, each, torch.ones_like(each, dtype=graph.dtype), (len(each),) * 2)
-    return MSCP((alpha, 1e-3), route="factored")(graph, Graph(loops), seeds).to_dense()
 
 
 def as_seeds(codes: Tensor, known: Tensor) -> Constraints:
