@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 import torchcp
 from tests.release import surface, uses
 from tests.release.uses import CLASSES, ENCODER, IMAGES, SEEN, TEXTS, run
+from torchcp.review import edits
 from torchcp.review.record import Answer
 
 
@@ -28,7 +29,8 @@ def write_review():
         for first, second in [(0, 3), (0, 1), (4, 7), (2, 4)]:
             session.answer(Answer(first, second, same_class(first, second)))
         session.answer(Answer(5, 9, None))
-        session.edit(session.version, "rename", lambda _: {0: "cat", 6: "cat"})
+        session.edit(session.version, "name", lambda x: edits.name(x, x.numbers[0], "cat"))
+        session.edit(session.version, "check", lambda x: edits.check(x, x.numbers[1], True))
 
 
 def write_stored():

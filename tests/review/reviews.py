@@ -16,6 +16,8 @@ from torchcp import ActiveClustering
 from torchcp.cli.main import main
 from torchcp.collection.guided import Collection
 from torchcp.formats import write_table
+from torchcp.review import edits
+from torchcp.review.record import Answer
 from torchcp.review.session import Session
 from torchcp.review.store import Store
 
@@ -47,9 +49,22 @@ def open_session(source, answers, spread=1.0, **tables):
     """Review real files, with features that stand in for their embeddings."""
     collection = Collection.read(source, **tables)
     store = Store(answers, collection)
-    items = replace(collection.items, vectors=torch.from_numpy(features(spread)))
+    count = len(collection.items)
+    items = replace(collection.items, vectors=torch.from_numpy(features(spread)[:count]))
     collection = collection.keeping(items.without_blanks())
     return Session(collection, store, ActiveClustering(random_state=0))
+
+
+def answer(session, count, oracle=same_class):
+    for _ in range(count):
+        if not session.questions():
+            session.learning.settle()
+        pair = session.questions()[0]
+        session.answer(Answer(*pair, oracle(*pair)))
+
+
+def edit(session, how, *arguments):
+    return session.edit(session.version, how, lambda x: getattr(edits, how)(x, *arguments))
 
 
 def fetch(address, path, body=None, **headers):

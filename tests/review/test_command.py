@@ -1,5 +1,6 @@
 """``torchcp review`` and ``demo --review`` as processes."""
 
+import csv
 import http.client
 import multiprocessing
 import os
@@ -56,12 +57,14 @@ def start():
         process.join()
 
 
-def test_no_acknowledged_answer_is_lost_to_twenty_kills(start):
-    chance, acknowledged = random.Random(0), set()
+def test_no_acknowledged_answer_and_no_saved_group_is_lost_to_twenty_kills(start):
+    chance, acknowledged, left = random.Random(0), set(), None
     pairs = iter(chance.sample(list(combinations(range(240), 2)), 28_000))
     for _ in range(20):
         process, address = start(REVIEW)
         assert fetch(address, "api/state")[1]["state"]["answers"] >= len(acknowledged)
+        exported = csv.DictReader(fetch(address, "export/groups.csv")[1].decode().splitlines())
+        assert left in (None, [row["cluster"] for row in exported])
         threading.Timer(chance.uniform(0.01, 0.2), process.kill).start()
         with suppress(OSError, http.client.HTTPException):
             for pair in pairs:
@@ -71,6 +74,7 @@ def test_no_acknowledged_answer_is_lost_to_twenty_kills(start):
         process.join()
         assert process.exitcode == -signal.SIGKILL
         assert acknowledged <= set(read_answers("answers.csv", 240))
+        left = [row["cluster"] for row in rows_of(Path("answers.groups.csv"))]
     assert len(acknowledged) > 20
 
 

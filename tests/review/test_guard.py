@@ -69,6 +69,7 @@ def test_a_malformed_request_gets_a_reason_and_changes_nothing(address, session)
         ("answer", ANSWER | {"same": "yes"}),
         ("move", named | {"items": [0], "groups": [99]}),
         ("merge", named | {"groups": [0, 0]}),
+        ("check", named | {"checked": "yes"}),
         ("undo", named),
         *((x, None) for x in ("groups?page=x", "members?number=1.5", "targets?near=240")),
     ]:

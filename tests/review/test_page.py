@@ -1,11 +1,13 @@
 """The page, end to end in Chromium."""
 
+from zipfile import ZipFile
+
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 from sklearn.metrics import adjusted_rand_score
 
-from tests.review.reviews import CLASSES, MARKUP, features, rows_of, same_class
+from tests.review.reviews import CLASSES, MARKUP, edit, features, rows_of, same_class
 from torchcp.formats.table.table import read_table
 from torchcp.review.record import Answer
 from torchcp.workflows.clustering.assigning import ClusterModel
@@ -133,7 +135,7 @@ def test_name_move_split_merge_export_and_undo(page, session, tmp_path):
     said(page, "new group of 2 items")
     page.get_by_text("All groups").click()
     for number in (2, 3):
-        page.locator(f'.group[data-number="{number}"] input').check()
+        page.locator(f'.group[data-number="{number}"] .tick input').check()
     page.get_by_role("button", name="Merge").click()
     said(page, "Merged 2 groups")
     expect(page.locator(".group")).to_have_count(4)
@@ -166,7 +168,7 @@ def test_pages_show_every_member_once(page, session, kind):
     first = [int(x.get_attribute("data-row")) for x in page.locator(".member").all()]
     if kind == "pictures":
         expect(page.locator(".member img").first).to_have_js_property("naturalWidth", 60)
-    page.get_by_text("Next").click()
+    page.get_by_text("Next", exact=True).click()
     page.get_by_text("Page 2 of 2").wait_for()
     second = [int(x.get_attribute("data-row")) for x in page.locator(".member").all()]
     assert sorted(first + second) == np.flatnonzero(session.learning.groups.numbers == 0).tolist()
@@ -175,11 +177,69 @@ def test_pages_show_every_member_once(page, session, kind):
     expect(page.locator(".member").first).to_have_attribute("data-row", str(second[-1]))
 
 
-def test_a_group_is_found_by_its_name(page):
+def test_groups_and_items_are_found_by_their_words(page, session):
+    edit(session, "name", 2, "Wires")
     page.locator("nav").get_by_text("Groups").click()
-    page.get_by_label("Find a group").fill("REFUND")
+    page.get_by_label("Find a group or an item").fill("WIRES")
     expect(page.locator(".group")).to_have_count(1)
-    expect(page.locator(".group h2")).to_contain_text("refund")
+    expect(page.locator(".group")).to_have_attribute("data-number", "2")
+    page.get_by_label("Find a group or an item").fill("23 REFUND")
+    expect(page.locator(".groups")).to_contain_text("2 of 60 items")
+    page.get_by_text("Show the 2 items found").click()
+    expect(page.locator(".member")).to_have_count(2)
+    assert {x.get_attribute("data-id") for x in page.locator(".member").all()} == {"T-233", "T-237"}
+
+
+@pytest.mark.parametrize("kind", ["pictures"])
+def test_a_review_is_finished_by_key_and_leaves_as_folders(page, session, tmp_path):
+    page.locator("nav").get_by_text("Groups").click()
+    for number, name in enumerate(["coast", "../x", "CON", "a/b"]):  # No wait between two names.
+        page.locator(f'.group[data-number="{number}"]').get_by_label("Name of the group").click()
+        page.keyboard.type(name)
+    page.keyboard.press("Enter")
+    said(page, "a/b")
+    open_group(page, 0)
+    page.keyboard.press("j")
+    expect(page.get_by_label("Name of the group")).to_have_value("../x")
+    page.keyboard.press("/")
+    page.keyboard.type("005.jpg\n")
+    expect(page.locator(".member")).to_have_count(1)
+    page.locator(".member").click()
+    page.keyboard.type("mcoa\n")  # Its c must check nothing.
+    said(page, "Moved 1 item to “coast”")
+    for following in ("CON", "a/b", "coast"):
+        page.keyboard.press("c")
+        expect(page.get_by_label("Name of the group")).to_have_value(following)
+    expect(page.locator("#size")).to_have_text("240 items, 179 checked")
+    page.keyboard.press("c")
+    expect(page.locator("h1")).to_have_text("4 groups, 4 checked")
+    assert session.questions() == []
+
+    folders = np.array(["coast", "__x", "_CON", "a_b"])[CLASSES]
+    folders[5] = "coast"
+    with ZipFile(download(page, "folders.zip", tmp_path)) as archive:
+        assert archive.namelist() == [f"{x}/{row:03}.jpg" for row, x in enumerate(folders)]
+
+
+@overlapping
+def test_an_item_of_a_question_is_put_in_a_group(page, session):
+    row = int(question(page)[1].removeprefix("T-"))
+    page.keyboard.press("2")
+    page.locator(".target[data-number]").last.wait_for()
+    number = int(page.locator(".target[data-number]").last.get_attribute("data-number"))
+    page.locator(".target[data-number]").last.click()
+    said(page, "Moved 1 item")
+    assert (session.learning.groups.numbers[row], len(session.record.answers)) == (number, 0)
+
+
+def test_escape_closes_a_dialog_and_keeps_the_selection(page):
+    open_group(page, 0)
+    select(page, 2)
+    page.keyboard.type("mref")
+    expect(page.get_by_label("Find a group")).to_have_value("ref")
+    page.keyboard.press("Escape")
+    expect(page.locator("dialog")).to_have_count(0)
+    expect(page.locator(".member:has(:checked)")).to_have_count(2)
 
 
 def test_an_answer_that_looks_wrong_can_be_changed(page, session, answers):
@@ -201,7 +261,7 @@ def test_names_and_texts_stay_text(page, session):
     page.keyboard.press("Enter")
     said(page, MARKUP)
     page.get_by_text("All groups").click()
-    expect(page.locator(".group h2").first).to_have_text(MARKUP)
+    expect(page.locator(".group .name-field input").first).to_have_value(MARKUP)
     page.locator("nav").get_by_text("Answers").click()
     expect(page.locator(".answer .text").first).to_contain_text(MARKUP)
     assert page.locator("body script, main img").count() == 0
@@ -242,6 +302,8 @@ def test_nothing_is_wider_than_a_phone(page, address):
     page.set_viewport_size({"width": 360, "height": 700})
     answer(page, same_class, 1)
     expect(page.get_by_role("button", name="Same")).to_be_in_viewport(ratio=1)
+    overflows = "all => all.filter(x => x.scrollWidth > x.clientWidth).map(x => x.textContent)"
+    assert page.locator(".measure, .put").evaluate_all(overflows) == []
     views = {"questions": ".side", "groups": ".group", "group?number=0": ".member"}
     for view, part in (views | {"answers": ".answer", "export": ".offer"}).items():
         page.goto(f"{address}#{view}")

@@ -1,77 +1,18 @@
-"""Answers and edits on their way to the disk and the learner, and back again."""
+"""Answers and edits on their way to the disk and the learner."""
 
+import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
-from tests.review.reviews import CLASSES, open_session, rows_of, same_class
+from tests.review.reviews import CLASSES, answer, edit, open_session, rows_of, same_class
 from torchcp import ActiveClustering
-from torchcp.formats import write_table
 from torchcp.review.record import Answer
 from torchcp.review.store import check_files, claimed
 
 overlapping = pytest.mark.parametrize("spread", [3.5])
-
-
-def answer(session, count, oracle=same_class):
-    for _ in range(count):
-        if not session.questions():
-            session.learning.settle()
-        pair = session.questions()[0]
-        session.answer(Answer(*pair, oracle(*pair)))
-
-
-def edit(session, how, *arguments):
-    return session.edit(session.version, how, lambda groups: getattr(groups, how)(*arguments))
-
-
-@pytest.mark.parametrize("name", ["answers.csv", "answers.xlsx", "answers.jsonl"])
-def test_a_review_resumes_with_its_answers_names_and_numbers(source, tmp_path, name):
-    with open_session(source, tmp_path / name) as first:
-        for pair, same in {(0, 4): True, (3, 2): False, (15, 18): None}.items():
-            first.answer(Answer(*pair, same))
-        edit(first, "merged", [0, 1])
-        edit(first, "split_off", [6, 10], "=1+1")
-        edit(first, "named", 3, "Größe, “large”")
-    with open_session(source, tmp_path / name) as second:
-        assert list(second.record.answers.values()) == list(first.record.answers.values())
-        assert second.record.labels == first.record.labels
-        now, then = second.learning.groups, first.learning.groups
-        assert now.given == then.given
-        # The fit is a new one, so the rest of the group that was split may part otherwise.
-        settled = [row for row, x in enumerate(CLASSES) if x != 2 or row in then.labels]
-        assert now.numbers[settled].tolist() == then.numbers[settled].tolist()
-        assert second.undo(0) == "answer"
-        assert second.questions()[0] == (15, 18)
-
-
-def test_a_review_without_answers_resumes(source, tmp_path):
-    for name in 2 * ["answers.csv", "a.xlsx", "b.json", "c.jsonl"]:
-        with open_session(source, tmp_path / name) as session:
-            assert not session.record.answers
-
-
-def test_ids_that_look_like_other_things_read_back(tmp_path, answers):
-    ids = ["first", "second", "must", "1", "-1", "007", "7", "=A1", "a,b", "?", "id", "label"]
-    rows = [[name, "Some words"] for name in [*ids, *map("x{}".format, range(240 - len(ids)))]]
-    write_table(tmp_path / "odd.csv", ["key", "text"], rows)
-    columns = {"id_column": "key", "text_column": "text"}
-    with open_session(tmp_path / "odd.csv", answers, **columns) as first:
-        for row in range(len(ids)):
-            first.answer(Answer(row, row + 1, True))
-        edit(first, "split_off", list(range(len(ids) + 1)), "Odd")
-    with open_session(tmp_path / "odd.csv", answers, **columns) as second:
-        assert second.record.answers == first.record.answers
-        assert second.record.labels == first.record.labels
-
-
-def test_what_was_said_of_an_item_that_is_left_out_is_kept(source, answers):
-    answers.write_text("first,second,link\nT-5,T-9,must\n")
-    source.write_text(source.read_text().replace('About my refund, note 5"', '"'))
-    with open_session(source, answers) as session:
-        session.answer(Answer(4, 5, False))
-    assert answers.read_text() == "first,second,link\nT-5,T-9,must\nT-4,T-6,cannot\n"
 
 
 @overlapping
@@ -92,29 +33,55 @@ def test_edits_hold_against_earlier_and_later_answers(session):
     source, target = sorted(groups.members, key=lambda x: -len(groups.members[x]))[:2]
     answered = {row for pair in session.record.answers for row in pair}
     rows = [row for row in groups.members[source].tolist() if row in answered][:3]
-    followed = edit(session, "moved", rows, target).followed
-    assert (session.learning.groups.numbers != groups.numbers).sum() == len(rows) + followed
-    assert followed < len(CLASSES) / 10
+    edit(session, "move", rows, target)
+    assert set(np.flatnonzero(session.learning.groups.numbers != groups.numbers)) == set(rows)
     answer(session, 20)
     assert set(session.learning.settle().numbers[rows]) == {target}
 
 
-def test_many_moves_leave_each_name_with_its_group_after_a_restart(source, answers):
-    with open_session(source, answers) as first:
-        edit(first, "named", 0, "Cards")
-        edit(first, "named", 1, "Refunds")
-        for _ in range(4):
-            edit(first, "moved", first.learning.groups.members[1][-2:].tolist(), 0)
-    with open_session(source, answers) as second:
-        groups = second.learning.groups
-    for number, name in enumerate(["Cards", "Refunds"]):
-        names = [groups.names[x] for x in groups.numbers[number == CLASSES]]
-        assert names.count(name) > len(names) / 2
+@overlapping
+def test_a_checked_group_survives_a_hundred_answers_of_which_a_tenth_are_wrong(session):
+    start = session.learning.groups
+    number, chance = start.numbers[0], random.Random(0)
+    members = set(start.members[number].tolist())
+    edit(session, "check", number, True)
+    answer(session, 100, lambda *pair: same_class(*pair) != (chance.random() < 0.1))
+    assert members.isdisjoint(row for pair in session.record.answers for row in pair)
+
+    others = sorted(set(range(len(CLASSES))) - members)
+    for member, other in zip(members, others, strict=False):  # Not asked, and mostly wrong.
+        session.answer(Answer(member, other, True))
+    groups = session.learning.settle()
+    assert set(groups.members[number].tolist()) == members
+    assert groups.numbers.tolist() != start.numbers.tolist()
+
+
+def test_a_check_follows_the_user_s_own_edits(session):
+    edit(session, "check", 0, True)
+    edit(session, "move", [1], 0)
+    edit(session, "move", [4], 1)
+    assert np.flatnonzero(session.learning.groups.checked).tolist() == [0, 1, *range(8, 240, 4)]
+    edit(session, "merge", [0, 2])
+    assert not session.learning.groups.checked.any()
+    session.undo(session.version)
+    assert session.learning.groups.is_checked(0)
+    edit(session, "check", 0, False)
+    assert not session.learning.groups.checked.any()
+
+
+@overlapping
+def test_the_doubtful_fifth_holds_more_than_its_share_of_the_mistakes(session):
+    answer(session, 60)
+    groups = session.learning.settle()
+    usual = {number: np.bincount(CLASSES[rows]).argmax() for number, rows in groups.members.items()}
+    wrong = np.array([usual[number] for number in groups.numbers]) != CLASSES
+    assert len(groups.doubtful) == len(CLASSES) / 5
+    assert wrong[groups.doubtful].sum() > wrong.sum() / 3
 
 
 def test_a_move_reverses_the_answers_that_it_contradicts(session, answers):
     session.answer(Answer(0, 1, False))
-    assert edit(session, "split_off", [0, 1], "Both").reversed == 1
+    assert edit(session, "split", [0, 1], "Both") == 1
     assert rows_of(answers)[0]["link"] == "must"
     with pytest.raises(ValueError, match="placed both items"):
         session.answer(Answer(0, 1, False))
@@ -123,10 +90,10 @@ def test_a_move_reverses_the_answers_that_it_contradicts(session, answers):
 
 
 def test_two_groups_cannot_share_a_name(session):
-    edit(session, "named", 0, "Cards")
-    edit(session, "named", 0, "CARDS")
+    edit(session, "name", 0, "Cards")
+    edit(session, "name", 0, "CARDS")
     with pytest.raises(ValueError, match="Another group is named “CARDS”"):
-        edit(session, "named", 1, " cards. ")
+        edit(session, "name", 1, " cards. ")
 
 
 @overlapping
@@ -166,7 +133,7 @@ def test_a_full_disk_leaves_the_files_and_the_groups(session, tmp_path, fill_dis
     session.learning.settle()
     before = {path: path.read_bytes() for path in tmp_path.glob("answers*")}
     fill_disk[0]()
-    for change in (lambda: edit(session, "merged", [0, 1]), lambda: session.undo(1)):
+    for change in (lambda: edit(session, "merge", [0, 1]), lambda: session.undo(1)):
         with pytest.raises(OSError, match="No space"):
             change()
     assert {path: path.read_bytes() for path in tmp_path.glob("answers*")} == before

@@ -9,11 +9,11 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import Response, StreamingResponse
 from starlette.routing import Mount, Route
 
-from torchcp.review import downloads, views
-from torchcp.review.groups import Groups, Labels
+from torchcp.review import downloads, edits, views
+from torchcp.review.groups import Groups
 from torchcp.review.guard import Guard
 from torchcp.review.record import Answer
 from torchcp.review.session import Session, StaleError
@@ -35,6 +35,7 @@ def build_app(session: Session, token: str) -> Guard:
         Route("/api/{view}", _view),
         Route("/api/{change}", _change, methods=["POST"]),
         Route("/pictures/{size}/{row:int}", _picture),
+        Route("/export/folders.zip", _folders),
         Route("/export/{name}", _export),
         Route("/", _static),
         Route("/{name}", _static),
@@ -63,20 +64,30 @@ def _picture(request: Request) -> Response:
 def _export(request: Request) -> Response:
     _chosen(downloads.EXPORTS, name := request.path_params["name"])
     content = downloads.export(request.app.state.session, name)
-    saved = {"content-disposition": f'attachment; filename="{name}"'}
-    return Response(content, 200, saved, "application/octet-stream")
+    return Response(content, 200, _saved_as(name), "application/octet-stream")
+
+
+def _folders(request: Request) -> Response:
+    if (session := request.app.state.session).collection.items.modality != "image":
+        raise HTTPException(404)
+    pieces = downloads.folders(session)
+    return StreamingResponse(pieces, 200, _saved_as("folders.zip"), "application/zip")
+
+
+def _saved_as(name: str) -> dict[str, str]:
+    return {"content-disposition": f'attachment; filename="{name}"'}
 
 
 def _view(request: Request) -> Response:
     session, query = request.app.state.session, request.query_params
     page, version = max(int(query.get("page", 0)), 0), session.version
     group = int(query["number"]) if "number" in query else None
-    doubtful_first = query.get("first") == "doubtful"
+    find, backwards = query.get("find", "").strip(), query.get("first") == "doubtful"
     choices: dict[str, Callable[[], Json]] = {
         "state": dict,
-        "groups": lambda: views.overview(session, page, query.get("find", "")),
+        "groups": lambda: views.overview(session, page, find),
         "targets": lambda: views.targets(session, int(query.get("near", 0))),
-        "members": lambda: views.members(session, group, page, doubtful_first=doubtful_first),
+        "members": lambda: views.members(session, group, page, find, backwards=backwards),
         "answers": lambda: views.answers(session, page),
     }
     found = _chosen(choices, request.path_params["view"])()
@@ -107,11 +118,15 @@ def _apply(session: Session, change: str, body: Json) -> Json:
     def group(groups: Groups) -> int:
         return numbers("groups", groups.members)[0]
 
-    edits: dict[str, Callable[[Groups], Labels]] = {
-        "name": lambda groups: groups.named(group(groups), _field(body, "name", str)),
-        "move": lambda groups: groups.moved(numbers("items", rows), group(groups)),
-        "split": lambda groups: groups.split_off(numbers("items", rows), _field(body, "name", str)),
-        "merge": lambda groups: groups.merged(numbers("groups", groups.members)),
+    def name() -> str:
+        return _field(body, "name", str)
+
+    choices: dict[str, Callable[[Groups], Groups]] = {
+        "name": lambda groups: edits.name(groups, group(groups), name()),
+        "check": lambda groups: edits.check(groups, group(groups), _field(body, "checked", bool)),
+        "move": lambda groups: edits.move(groups, numbers("items", rows), group(groups)),
+        "split": lambda groups: edits.split(groups, numbers("items", rows), name()),
+        "merge": lambda groups: edits.merge(groups, numbers("groups", groups.members)),
     }
     done: Json = {}
     if change == "answer":
@@ -121,8 +136,8 @@ def _apply(session: Session, change: str, body: Json) -> Json:
     elif change == "undo":
         done["undone"] = session.undo(_field(body, "version", int))
     else:
-        labels_for = _chosen(edits, change)
-        done |= session.edit(_field(body, "version", int), change, labels_for)._asdict()
+        how = _chosen(choices, change)
+        done["reversed"] = session.edit(_field(body, "version", int), change, how)
     return done | {"state": views.state(session)}
 
 

@@ -2,13 +2,14 @@
 
 import io
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
 from torchcp.formats.readers.images import read_image
 from torchcp.review.session import Session
 from torchcp.workflows.clustering.clusters import Clusters
+from torchcp.workflows.clustering.folders import zipped_folders
 
 SIDES = {"small": 360, "large": 1200}  # Pixels: twice the size on the page, for dense screens.
 EXPORTS: dict[str, Callable[[Clusters, Path], None]] = {
@@ -33,3 +34,10 @@ def export(session: Session, name: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder, session.clusters() as clusters:
         EXPORTS[name](clusters, Path(folder, name))
         return Path(folder, name).read_bytes()
+
+
+def folders(session: Session) -> Iterator[bytes]:
+    """Return the pieces of a ZIP file that holds what ``torchcp cluster --folders`` would write."""
+    with session.clusters() as clusters:
+        names = [clusters.names[number] for number in clusters.model.labels_.tolist()]
+        return zipped_folders(clusters.collection.items, names)

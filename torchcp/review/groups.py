@@ -1,87 +1,73 @@
-"""The groups after one round of the learner, and the labels that edits of them come to."""
+"""The groups at one moment: what the page shows, the files keep, and an export holds."""
 
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from itertools import count
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp.active.learner import ActiveClustering
 from torchcp.collection.items import Items
-from torchcp.formats.table.classes import class_key
+from torchcp.review.record import Record
 from torchcp.workflows.clustering.names import Words, name_clusters
 
-DOUBTFUL = 0.8  # The confidence below which an item is marked.
-# Fewer answers since the last start move the groups little, however much is left to do.
-_FEWEST_FOR_A_SIGN = 50
-_LONGEST_NAME = 120
-
-Labels = dict[int, str]
+_DOUBTFUL_SHARE = 0.2  # By rank, since a threshold lists almost nothing once the learner is sure.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Groups:
-    """A copy of the learner's results, which the page reads while the learner works on.
-
-    An edit returns the labels that make it hold. Each group that it touches gets labels on its
-    most typical members, which keep the group in being and leave the others free to move.
+    """A value that never changes, so that the page can read it while the learner works on.
 
     Attributes:
         items: The collection's items.
         words: Those of their texts, if they have any.
-        labels: The user's labels, by row.
+        record: The answers and labels that these groups have taken in.
         numbers: Each item's group.
         confidence: The probability of that group.
-        given: The label of each group that has one.
-        suspects: The pairs whose answers look wrong, worst first.
-        change: How far the recent answers moved the groups, once enough were told.
+        checked: Whether the user has checked the item's group with the item in it.
     """
 
     items: Items
     words: Words
-    labels: Mapping[int, str]
+    record: Record
     numbers: np.ndarray
     confidence: np.ndarray
-    given: dict[int, str]
-    suspects: list[list[int]]
-    change: float | None
-
-    @classmethod
-    def of(
-        cls, learner: ActiveClustering, items: Items, words: Words, labels: Mapping[int, str]
-    ) -> Self:
-        return cls(
-            items=items,
-            words=words,
-            labels=labels,
-            numbers=learner.labels_.copy(),
-            confidence=learner.confidence_.copy(),
-            given={at: str(x) for at, x in enumerate(learner.cluster_names_) if x is not None},
-            suspects=learner.suspects().tolist(),
-            change=learner.change_ if len(learner.answers_) >= _FEWEST_FOR_A_SIGN else None,
-        )
+    checked: np.ndarray
 
     @cached_property
     def members(self) -> dict[int, np.ndarray]:
-        """Each group's rows: the sure ones from the centre out, then the doubtful."""
+        """Each group's rows: from the centre out, and last the doubtful ones."""
         numbers, places, sizes = np.unique(self.numbers, return_inverse=True, return_counts=True)
-        distance = self._centres[places].sub_(self._vectors).norm(dim=1).numpy()
-        order = np.lexsort((distance, -self.confidence.clip(max=DOUBTFUL), places))
+        doubt = np.where(self.is_doubtful, 2 - self.confidence, 0)
+        order = np.lexsort((self._distances, doubt, places))
         return dict(zip(numbers.tolist(), np.split(order, sizes.cumsum()[:-1]), strict=True))
+
+    @cached_property
+    def given(self) -> dict[int, str]:
+        """The label of each group that has one."""
+        return {int(self.numbers[row]): label for row, label in self.record.labels.items()}
 
     @cached_property
     def names(self) -> dict[int, str]:
         """Each group's name, as the exported table has it."""
-        return self._names(self.numbers)
+        return name_clusters(self.numbers, self.given, self.words)
 
+    @cached_property
     def doubtful(self) -> np.ndarray:
-        """Return the rows of the doubtful items of all groups, the most doubtful first."""
-        order = np.argsort(self.confidence, kind="stable")
-        return order[self.confidence[order] < DOUBTFUL]
+        """The least confident fifth of the rows that the user has not placed, the least first."""
+        order = np.lexsort((-self._distances, self.confidence))
+        free = order[~(self.checked[order] | np.isin(order, list(self.record.labels)))]
+        return free[: int(_DOUBTFUL_SHARE * len(free))]
+
+    @cached_property
+    def is_doubtful(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.numbers)), self.doubtful)
+
+    def is_checked(self, number: int) -> bool:
+        return bool(self.checked[self.members[number]].all())
 
     def samples(self, number: int, count: int) -> list[int]:
         """Return rows from all over a group's inner half, since the very centre is all alike."""
@@ -93,42 +79,12 @@ class Groups:
         order = (self._centres - self._vectors[row]).norm(dim=1).argsort()
         return np.array(list(self.members))[order.numpy()].tolist()
 
-    def named(self, number: int, name: str) -> Labels:
-        name, old = self._checked(name, self.given.get(number)), self.given.get(number)
-        renamed = {row: name for row, label in self.labels.items() if label == old}
-        return renamed or {int(self.members[number][0]): name}
+    def allowed(self, proposed: np.ndarray) -> np.ndarray:
+        """Return the learner's next groups, in which no item leaves or joins a checked one."""
+        stays = self.checked | np.isin(proposed, self.numbers[self.checked])
+        return obeying(np.where(stays, self.numbers, proposed), self.record.labels)
 
-    def moved(self, rows: Sequence[int], number: int) -> Labels:
-        sources = set(self.numbers[rows].tolist())
-        return self._anchors({number, *sources}, rows) | dict.fromkeys(rows, self.names[number])
-
-    def split_off(self, rows: Sequence[int], name: str) -> Labels:
-        """Make a new group of these rows, under this name or else one that is found for it."""
-        sources = set(self.numbers[rows].tolist())
-        if len(sources) == 1 and len(set(rows)) == len(self.members[min(sources)]):
-            raise ValueError("That is the whole group. Select the items that are to leave it.")
-        anchors, after, fresh = (
-            self._anchors(sources, rows),
-            self.numbers.copy(),
-            max(self.names) + 1,
-        )
-        after[rows] = fresh
-        kept = {number: self.names[number] for number in sources}
-        name = self._checked(name) if name.strip() else self._names(after, kept)[fresh]
-        if class_key(name) in map(class_key, anchors.values()):
-            raise ValueError(f"“{name}” is the name of the group that they leave. Choose another.")
-        return anchors | dict.fromkeys(rows, name)
-
-    def merged(self, numbers: Sequence[int]) -> Labels:
-        """Label every member alike: with fewer labels, the learner could part them again."""
-        if len(set(numbers)) < 2:
-            raise ValueError("Select at least two groups to merge.")
-        by_size = sorted(set(numbers), key=lambda number: -len(self.members[number]))
-        named = (x for x in by_size if self.given.get(x, f"cluster {x}") != f"cluster {x}")
-        name = self.names[next(named, by_size[0])]
-        return {row: name for number in numbers for row in self.members[number].tolist()}
-
-    @cached_property
+    @property
     def _vectors(self) -> Tensor:
         return self.items.vectors.cpu().float()
 
@@ -137,33 +93,30 @@ class Groups:
         _, places, sizes = torch.from_numpy(self.numbers).unique(
             return_inverse=True, return_counts=True
         )
-        sums = self._vectors.new_zeros(len(sizes), self._vectors.shape[1])
+        sums = torch.zeros(len(sizes), self.items.vectors.shape[1], device="cpu")
         return sums.index_add_(0, places, self._vectors) / sizes[:, None]
 
-    def _anchors(self, numbers: set[int], leaving: Sequence[int]) -> Labels:
-        """Label more typical members than leave, since a group goes by most of its labels."""
-        anchors: Labels = {}
-        for number in numbers:
-            rows = self.members[number]
-            staying = rows[~np.isin(rows, leaving)].tolist()
-            free = [row for row in staying if row not in self.labels]
-            needed = len(rows) - len(staying) + (len(free) == len(staying))
-            anchors |= dict.fromkeys(free[:needed], self.names[number])
-        return anchors
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        places = np.unique(self.numbers, return_inverse=True)[1]
+        return self._centres[places].sub_(self._vectors).norm(dim=1).numpy()
 
-    def _names(self, numbers: np.ndarray, kept: Labels | None = None) -> dict[int, str]:
-        return name_clusters(numbers, self.given | (kept or {}), self.words)
 
-    def _checked(self, typed: str, own: str | None = None) -> str:
-        """Return a name that will read back from the labels' file as a class of its own."""
-        typed = " ".join(typed.split())
-        if len(typed) > _LONGEST_NAME:
-            raise ValueError(f"A name may have up to {_LONGEST_NAME} characters.")
-        if any(unicodedata.category(each) in ("Cc", "Cs") for each in typed):
-            raise ValueError("A name cannot hold control characters.")
-        if class_key(typed) is None:
-            raise ValueError(f"“{typed}” would be read as no name at all. Choose another.")
-        for other in set(self.labels.values()) - {own}:
-            if class_key(other) == class_key(typed):
-                raise ValueError(f"Another group is named “{other}”. Merge them, or vary the name.")
-        return typed
+def obeying(numbers: np.ndarray, labels: Mapping[int, str]) -> np.ndarray:
+    """Give each label a group of its own, where most of its items are, and put them all there.
+
+    Example:
+        >>> obeying(np.array([0, 0, 1, 1, 0]), {0: "cat", 1: "cat", 2: "cat", 4: "dog"})
+        array([0, 0, 0, 1, 2])
+    """
+    homes: dict[str, int] = {}
+    taken, fresh = {-1}, count(int(numbers.max()) + 1)
+    votes = Counter((label, int(numbers[row])) for row, label in labels.items())
+    for (label, number), _ in votes.most_common():
+        if label not in homes and number not in taken:
+            homes[label] = number
+            taken.add(number)
+    homes |= {label: next(fresh) for label in dict.fromkeys(labels.values()) if label not in homes}
+    placed = numbers.copy()
+    placed[list(labels)] = [homes[label] for label in labels.values()]
+    return placed

@@ -3,33 +3,37 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from torchcp.active.learner import ActiveClustering
 from torchcp.collection.guided import Collection
-from torchcp.review.groups import Groups, Labels
-from torchcp.review.learning import UNDO_DEPTH, Learning
+from torchcp.formats.io.decoding import folded
+from torchcp.review.adviser import Adviser
+from torchcp.review.groups import Groups
+from torchcp.review.learning import Learning
 from torchcp.review.record import Answer, Pair, Record
 from torchcp.review.store import Store
 from torchcp.workflows.clustering.clusters import Clusters
-from torchcp.workflows.clustering.questions import fit_learner
 
 _SHOWN = 2  # The question on the page, and the next, whose pictures the page is fetching.
+_UNDO_DEPTH = 200
 
 
 class StaleError(ValueError):
     """A change that was asked for on the sight of an older state."""
 
 
-class Effects(NamedTuple):
-    """What else an edit did: the items that the learner moved, and the answers that it reversed."""
+class _Step(NamedTuple):
+    """A kind of change, and how things stood before it."""
 
-    followed: int
-    reversed: int
+    what: str
+    record: Record
+    groups: Groups
 
 
 class Session:
@@ -43,42 +47,44 @@ class Session:
 
     def __init__(self, collection: Collection, store: Store, learner: ActiveClustering) -> None:
         self.collection, self.store, self.version = collection, store, 0
-        self.record = store.open(collection)
-        guided = self.record.applied_to(collection)
-        if store.previous is not None:
-            guided = replace(guided, previous=store.previous)
-        unsure = [each[:2] for each in self.record.answers.values() if each.same is None]
-        fit_learner(guided, learner, unsure=unsure)
-        self._history: deque[tuple[Record, str]] = deque(maxlen=UNDO_DEPTH)
+        self.record, kept = store.open(collection)
+        self._history: deque[_Step] = deque(maxlen=_UNDO_DEPTH)
         self._shown: list[tuple[int, int]] = []
-        self._noted = np.empty(0)
         self._lock = threading.RLock()
-        self.learning = Learning(learner, collection.items, self.record, self._note_numbers)
+        adviser = Adviser(learner)
+        groups = adviser.start(collection, self.record, kept)
+        self.learning = Learning(adviser, groups, store.save_groups)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.learning.settle()
         self.learning.stop()
 
     @property
     def undoable(self) -> str | None:
         """What :meth:`undo` would take back. Of an earlier run, that is only the answers."""
         if self._history:
-            return self._history[-1][1]
+            return self._history[-1].what
         return "answer" if self.record.answers else None
 
     def questions(self) -> list[tuple[int, int]]:
         """Return the next questions. A round never replaces those that the page has been given."""
         with self._lock:
             ready: dict[Pair, tuple[int, int]] = {}
-            for first, second in (*self._shown, *self.learning.questions):
+            for first, second in (*self._shown, *self.learning.advice.questions):
                 ready.setdefault(frozenset((first, second)), (first, second))
             unasked = [pair for pair in ready.values() if not self.record.settles(*pair)]
             if len(unasked) <= 2 * _SHOWN:
                 self.learning.hurry()
             self._shown = unasked[:_SHOWN]
             return self._shown
+
+    def matching(self, find: str) -> np.ndarray:
+        """Mark the items that have every word of ``find`` in their text or their id."""
+        words = folded(find).split()
+        return np.array([all(word in text for word in words) for text in self._searchable])
 
     def answer(self, answer: Answer) -> None:
         """Take an answer, or a change of mind."""
@@ -90,21 +96,22 @@ class Session:
             if earlier := self.record.answers.get(answer.pair):
                 answer = earlier._replace(same=answer.same)
             if answer != earlier:
-                self._change(self.record.with_answer(answer), "change" if earlier else "answer")
+                step = _Step("change" if earlier else "answer", self.record, self.learning.groups)
+                self._change(self.record.with_answer(answer))
+                self._history.append(step)
 
-    def edit(self, version: int, what: str, labels_for: Callable[[Groups], Labels]) -> Effects:
-        """Change the groups as they stood at ``version``."""
+    def edit(self, version: int, what: str, how: Callable[[Groups], Groups]) -> int:
+        """Change the groups as they stood at ``version``. Count the answers that this reverses."""
         with self._lock:
             self._check(version)
-            before, groups = self.record, self.learning.settle()
-            after = before.with_labels(labels_for(groups))
-            self._change(after, what)
+            step = _Step(what, self.record, self.learning.settle())
+            with self.learning.paused() as adviser:
+                groups = adviser.rated(how(replace(step.groups, record=self.record)))
+                self._change(groups.record, groups)
+            self._history.append(step)
             self._shown = []
-            moved = np.flatnonzero(self.learning.settle().numbers != groups.numbers).tolist()
-            return Effects(
-                followed=sum(row not in after.labels for row in moved),
-                reversed=len(after.answers_since(before)),
-            )
+            self.learning.settle()
+            return len(self.record.answers_since(step.record))
 
     def undo(self, version: int) -> str:
         """Take back the last change and return its kind. An answer's question is asked again."""
@@ -113,39 +120,44 @@ class Session:
             if not (what := self.undoable):
                 raise ValueError("There is nothing to undo.")
             undone = self.record
-            earlier = self._history[-1][0] if self._history else undone.without_last_answer()
-            self.store.save(earlier)
-            if self._history:
-                self._history.pop()
-            self.record, self.version = earlier, self.version + 1
-            self.learning.follow(earlier, undone=undone)
+            with self.learning.paused():
+                if self._history:
+                    self._change(self._history[-1].record, self._history[-1].groups)
+                    self._history.pop()
+                else:
+                    self._change(undone.without_last_answer())
             if what == "answer":
                 self._shown = [next(reversed(undone.answers.values()))[:2], *self._shown]
             else:
+                self._shown = []
                 self.learning.settle()
             return what
 
     @contextmanager
     def clusters(self) -> Iterator[Clusters]:
         """Yield the groups as the workflow writes them, with every change so far in them."""
-        with self.learning.lent() as (learner, heard):
+        self.learning.settle()
+        with self.learning.paused() as adviser:
             if self.learning.failure:
                 raise ValueError(f"The groups are not up to date. {self.learning.failure}")
-            yield Clusters(heard.applied_to(self.collection), learner)
+            groups = self.learning.groups
+            yield Clusters(groups.record.applied_to(self.collection), adviser.model(groups))
+
+    @cached_property
+    def _searchable(self) -> list[str]:
+        items = self.collection.items
+        ids = items.ids if items.named else [""] * len(items)
+        texts = items.contents if items.modality == "text" else [""] * len(items)
+        return [folded(f"{name} {text}") for name, text in zip(ids, texts, strict=True)]
 
     def _check(self, version: int) -> None:
         if version != self.version:
             raise StaleError("Another tab made a change, which this one now shows. Try again.")
 
-    def _change(self, record: Record, what: str) -> None:
-        self.store.save(record)
-        self._history.append((self.record, what))
+    def _change(self, record: Record, groups: Groups | None = None) -> None:
+        """Save a change and pass it on. With ``groups``, the learning must be paused."""
+        self.store.save(record, groups)
         self.record, self.version = record, self.version + 1
+        if groups:
+            self.learning.groups = groups
         self.learning.follow(record)
-
-    def _note_numbers(self, groups: Groups) -> None:
-        # On a full disk the next answer fails and says so; the numbers can wait.
-        with suppress(OSError):
-            if not np.array_equal(groups.numbers, self._noted):
-                self.store.save_groups(groups.numbers)
-                self._noted = groups.numbers

@@ -1,21 +1,29 @@
-"""The files of a review: the answers, and beside them the labels and the groups' numbers."""
+"""The files of a review: the answers, and beside them the labels and the groups."""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from torchcp.collection.guided import Collection
-from torchcp.formats import check_table_path, read_answers, read_labels, read_previous, write_table
+from torchcp.collection.items import Items
+from torchcp.formats import check_table_path, read_answers, read_labels, write_table
+from torchcp.formats.infer.joining import Keys
 from torchcp.formats.table.table import read_table
+from torchcp.review.groups import Groups
 from torchcp.review.record import Answer, Record
-from torchcp.workflows.outputs import check_writable, write_clusters, written_together
+from torchcp.workflows.outputs import check_writable, written_together
 
 _HEADER = ["first", "second", "link"]
 _LINKS = {True: "must", False: "cannot", None: "unsure"}
+_GROUPS_HEADER, _YES = ["id", "cluster", "confidence", "checked"], "yes"
+_LARGEST_NUMBER = 1_000_000  # As for the learner, which lists groups by number.
+
+_Table = tuple[list[str], Sequence[Sequence[Any]]]
 
 
 def files_of(answers: Path) -> tuple[Path, Path, Path]:
@@ -46,6 +54,18 @@ def claimed(answers: Path) -> Iterator[None]:
         yield
 
 
+class Kept(NamedTuple):
+    """The groups that a review was left with. A new item has the number -1 and no confidence."""
+
+    numbers: np.ndarray
+    confidence: np.ndarray
+    checked: np.ndarray
+
+    @classmethod
+    def nothing(cls, size: int) -> Self:
+        return cls(np.full(size, -1), np.full(size, np.nan), np.zeros(size, dtype=bool))
+
+
 class Store:
     """Reads the files once, and from then on replaces each whole, so that it always reads.
 
@@ -57,22 +77,24 @@ class Store:
         """Read and check the files. The collection need not be encoded yet."""
         self.temporary = temporary
         self.path, self.labels_path, self.groups_path = files_of(path)
-        self._stamps = {each: _stamp(each) for each in (self.path, self.labels_path)}
-        keys = collection.listed.keys
+        self._stamps = {each: _stamp(each) for each in files_of(path)}
+        listed = collection.listed
         self._answers = _read_own_answers(self.path, collection)
         self._labels: Sequence[str | None] = []
         if self.labels_path.exists() and read_table(self.labels_path).rows:
-            self._labels = read_labels(self.labels_path, keys, label_column="label")
-        has_groups = self.groups_path.exists() and (self._answers or self._labels)
-        self._previous = read_previous(self.groups_path, keys) if has_groups else None
+            self._labels = read_labels(self.labels_path, listed.keys, label_column="label")
+        self._kept = _read_kept(self.groups_path, listed)
+        # Groups that no work went into are fitted anew, as for another encoder.
+        if not (self._answers or self._labels or self._kept.checked.any()):
+            self._kept = Kept.nothing(len(listed))
 
-    def open(self, collection: Collection) -> Record:
+    def open(self, collection: Collection) -> tuple[Record, Kept]:
         """Return what the files say of the encoded items, on top of the labels that those have."""
-        self._collection, places = collection, collection.places.tolist()
+        self._collection, self._in_use = collection, collection.places >= 0
+        places, ids = collection.places.tolist(), collection.listed.ids
         answers = [Answer(places[i], places[j], same) for i, j, same in self._answers]
         given = {row: x for row, x in enumerate(collection.items.labels) if x is not None}
         labels = {places[at]: x for at, x in enumerate(self._labels) if x and places[at] >= 0}
-        ids = collection.listed.ids
         self._idle_answers = [
             (ids[i], ids[j], _LINKS[same])
             for i, j, same in self._answers
@@ -84,42 +106,81 @@ class Store:
         usable = {x.pair: x for x in answers if min(x.pair) >= 0 and len(x.pair) == 2}
         self._saved = Record(usable, given).with_labels(labels)
         if _is_blank(self.path):
-            self._write(self._saved, answers=True, labels=False)
-        return self._saved
+            self._write({self.path: self._answer_table(self._saved)})
+        kept = Kept(*(column[self._in_use] for column in self._kept))
+        # An item that has since got a known label joins that group, and cannot carry off its name.
+        known = set(labels.values())
+        kept.numbers[[row for row, x in given.items() if x in known and row not in labels]] = -1
+        return self._saved, kept
 
-    @property
-    def previous(self) -> np.ndarray | None:
-        """Each item's group when the files were last in use."""
-        return None if self._previous is None else self._previous[self._collection.places >= 0]
-
-    def save(self, record: Record) -> None:
-        """Put a record on the disk, or raise an ``OSError`` and leave the files as they were."""
-        answers, labels = record.answers != self._saved.answers, record.labels != self._saved.labels
-        self._write(record, answers=answers, labels=labels)
+    def save(self, record: Record, groups: Groups | None = None) -> None:
+        """Put a change on the disk, or raise an ``OSError`` and leave the files as they were."""
+        tables = {}
+        if record.answers != self._saved.answers:
+            tables[self.path] = self._answer_table(record)
+        if record.labels != self._saved.labels:
+            tables[self.labels_path] = self._label_table(record)
+        # The last is replaced first. Labels ahead of their groups could carry off a group's name.
+        if groups:
+            tables[self.groups_path] = self._group_table(groups)
+        self._write(tables)
         self._saved = record
 
-    def save_groups(self, numbers: np.ndarray) -> None:
-        """Note each item's group, so that the groups keep their numbers in the next run."""
-        added = {"cluster": numbers.tolist()}
-        write_clusters(self.groups_path, self._collection, added, details=False)
+    def save_groups(self, groups: Groups) -> None:
+        self._write({self.groups_path: self._group_table(groups)})
 
-    def _write(self, record: Record, *, answers: bool, labels: bool) -> None:
+    def _answer_table(self, record: Record) -> _Table:
         ids = self._collection.items.ids
-        paths = self.path if answers else None, self.labels_path if labels else None
-        for path in filter(None, paths):
+        rows = [(ids[i], ids[j], _LINKS[same]) for i, j, same in record.answers.values()]
+        return _HEADER, self._idle_answers + rows
+
+    def _label_table(self, record: Record) -> _Table:
+        ids = self._collection.items.ids
+        rows = [(ids[row], label) for row, label in sorted(record.labels.items())]
+        return ["id", "label"], self._idle_labels + rows
+
+    def _group_table(self, groups: Groups) -> _Table:
+        kept = Kept(*(column.copy() for column in self._kept))
+        for column, now in zip(
+            kept, (groups.numbers, groups.confidence, groups.checked), strict=True
+        ):
+            column[self._in_use] = now
+        rows = zip(self._collection.listed.ids, *(x.tolist() for x in kept), strict=True)
+        return _GROUPS_HEADER, [
+            (name, number, confidence, _YES * checked) if number >= 0 else (name, None, None, None)
+            for name, number, confidence, checked in rows
+        ]
+
+    def _write(self, tables: dict[Path, _Table]) -> None:
+        for path in tables:
             if _stamp(path) not in (self._stamps[path], None):
                 raise OSError(f"another program has changed {path.name}; start the review again")
         # A table alone is written atomically as it is, and a second flush would delay each answer.
-        writing = written_together(*paths) if all(paths) else nullcontext(list(paths))
-        with writing as (new_answers, new_labels):
-            if new_answers:
-                rows = [(ids[i], ids[j], _LINKS[same]) for i, j, same in record.answers.values()]
-                write_table(new_answers, _HEADER, self._idle_answers + rows)
-            if new_labels:
-                named = [(ids[row], label) for row, label in sorted(record.labels.items())]
-                write_table(new_labels, ["id", "label"], self._idle_labels + named)
-        self._stamps |= {path: _stamp(path) for path in filter(None, paths)}
+        with written_together(*tables) if len(tables) > 1 else nullcontext(list(tables)) as paths:
+            for scratch, table in zip(filter(None, paths), tables.values(), strict=True):
+                write_table(scratch, *table)
+        self._stamps |= {path: _stamp(path) for path in tables}
         _sync_folder(self.path.resolve().parent)
+
+
+def _read_kept(path: Path, items: Items) -> Kept:
+    """Read the groups, passing over items that are gone. Version 0.2 wrote only two columns."""
+    kept = Kept.nothing(len(items))
+    if not path.exists():
+        return kept
+    table = read_table(path, names=_GROUPS_HEADER)
+    join = Keys(items.keys).join(table, "id", (), strict=False)
+    if join is None or table.header not in (_GROUPS_HEADER, _GROUPS_HEADER[:2]):
+        raise ValueError(f"{path} has other columns than a review writes. Rename it.")
+    for row, item in enumerate(join.positions):
+        _, number, confidence, checked = [*table.rows[row].cells, "", ""][:4]
+        if number and not (number.isdecimal() and int(number) <= _LARGEST_NUMBER):
+            raise table.error(row, f"{number[:60]!r} is no group's number. Write one, or nothing.")
+        if number and item >= 0:
+            kept.numbers[item], kept.checked[item] = int(number), bool(checked)
+            with suppress(ValueError):  # The learner fills in what is missing.
+                kept.confidence[item] = float(confidence)
+    return kept
 
 
 def _read_own_answers(path: Path, collection: Collection) -> list[tuple[int, int, bool | None]]:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from torchcp.collection.items import Items
 from torchcp.formats.io.decoding import folded
-from torchcp.review.groups import DOUBTFUL, Groups
+from torchcp.review.groups import Groups
 from torchcp.review.record import Answer
 from torchcp.review.session import Session
 
@@ -37,21 +39,35 @@ def state(session: Session) -> Json:
         "answers": len(answers),
         "groups": len(groups.members),
         "sizes": [[number, len(groups.members[number])] for number in sorted(largest)],
-        "suspects": len(_suspects(session, groups)),
-        "change": groups.change,
+        "checked": {
+            "items": int(groups.checked.sum()),
+            "groups": sum(map(groups.is_checked, groups.members)),
+        },
+        "suspects": len(_suspects(session)),
+        "change": session.learning.advice.change,
         "questions": [[_side(groups, row, pair) for row in pair] for pair in questions],
     }
 
 
 def overview(session: Session, page: int, find: str) -> Json:
-    """List a page of the groups whose name or number holds ``find``."""
+    """List a page of the groups that have ``find`` in their name, their number or an item."""
     groups = session.learning.settle()
+    matches = session.matching(find) if find else np.zeros_like(groups.checked)
+    holding = set(groups.numbers[matches].tolist())
     found = [
-        x for x, name in groups.names.items() if folded(find) in folded(f"{name} group {x} #{x}")
+        x
+        for x, name in groups.names.items()
+        if x in holding or folded(find) in folded(f"{name} group {x} #{x}")
     ]
+
+    def card(number: int) -> Json:
+        rows = groups.members[number][matches[groups.members[number]]].tolist()
+        samples = rows[:_SAMPLES] or groups.samples(number, _SAMPLES)
+        return _group(groups, number, samples) | {"matches": len(rows)}
+
     shown, paging = _paged(found, page)
-    cards = [_group(groups, number, samples=_SAMPLES) for number in shown]
-    return paging | {"doubtful": len(groups.doubtful()), "groups": cards}
+    counts = {"doubtful": len(groups.doubtful), "matches": int(matches.sum())}
+    return paging | counts | {"groups": list(map(card, shown))}
 
 
 def targets(session: Session, row: int) -> Json:
@@ -59,26 +75,27 @@ def targets(session: Session, row: int) -> Json:
     groups = session.learning.settle()
     if row not in range(len(groups.items)):
         raise ValueError(f"The collection has no item {row}.")
-    return {"targets": [_group(groups, number, samples=4) for number in groups.nearest_to(row)]}
+    return {"targets": [_group(groups, x, groups.samples(x, 4)) for x in groups.nearest_to(row)]}
 
 
-def members(session: Session, number: int | None, page: int, *, doubtful_first: bool) -> Json:
-    """List a page of one group, or without a number of the doubtful items of all groups."""
-    groups = session.learning.settle()
-    if number is not None and number not in groups.members:
+def members(session: Session, number: int | None, page: int, find: str, *, backwards: bool) -> Json:
+    """List a page of a group, of the items that hold ``find``, or else of the doubtful ones."""
+    groups, about = session.learning.settle(), {}
+    if number is None:
+        rows = np.concatenate(list(groups.members.values())) if find else groups.doubtful
+    elif number in groups.members:
+        rows = groups.members[number][:: -1 if backwards else 1]
+        about = {"group": _group(groups, number)} | _neighbours(groups, number)
+    else:
         return {"gone": True}
-    rows = groups.doubtful() if number is None else groups.members[number]
-    shown, paging = _paged((rows[::-1] if doubtful_first and number is not None else rows), page)
-    return paging | {
-        "group": None if number is None else _group(groups, number),
-        "members": [_member(groups, int(row)) for row in shown],
-    }
+    shown, paging = _paged(rows[session.matching(find)[rows]] if find else rows, page)
+    return paging | about | {"members": [_member(groups, int(row)) for row in shown]}
 
 
 def answers(session: Session, page: int) -> Json:
     """List a page of the answers: those that look wrong, and then the others from the newest."""
     groups = session.learning.settle()
-    suspects = _suspects(session, groups)
+    suspects = _suspects(session)
     marked = set(suspects)
     others = [each for each in reversed(session.record.answers.values()) if each not in marked]
     shown, paging = _paged(suspects + others, page)
@@ -100,19 +117,31 @@ def _paged(rows: Any, page: int) -> tuple[Any, Json]:
     return rows[page * PAGE : (page + 1) * PAGE], {"page": page, "pages": pages, "total": len(rows)}
 
 
-def _suspects(session: Session, groups: Groups) -> list[Answer]:
-    found = (session.record.answers.get(frozenset(pair)) for pair in groups.suspects)
+def _suspects(session: Session) -> list[Answer]:
+    pairs = session.learning.advice.suspects
+    found = (session.record.answers.get(frozenset(pair)) for pair in pairs)
     return [answer for answer in found if answer and answer.same is not None]
 
 
-def _group(groups: Groups, number: int, samples: int = 0) -> Json:
+def _neighbours(groups: Groups, number: int) -> Json:
+    """Name the groups before and after one, and the next that is still to check, in a ring."""
+    others = sorted(set(groups.members) - {number}, key=lambda other: (other < number, other))
+    return {
+        "previous": next(reversed(others), None),
+        "next": next(iter(others), None),
+        "unchecked": next((other for other in others if not groups.is_checked(other)), None),
+    }
+
+
+def _group(groups: Groups, number: int, samples: Sequence[int] = ()) -> Json:
     rows = groups.members[number]
     return {
         "number": number,
         "name": groups.names[number],
         "size": len(rows),
-        "doubtful": int((groups.confidence[rows] < DOUBTFUL).sum()),
-        "samples": [_item(groups.items, row) for row in groups.samples(number, samples)],
+        "doubtful": int(groups.is_doubtful[rows].sum()),
+        "checked": int(groups.checked[rows].sum()),
+        "samples": [_item(groups.items, row) for row in samples],
     }
 
 
@@ -120,8 +149,8 @@ def _member(groups: Groups, row: int) -> Json:
     number = int(groups.numbers[row])
     return _item(groups.items, row) | {
         "group": {"number": number, "name": groups.names[number]},
-        "confidence": round(float(groups.confidence[row]), 2),
-        "doubtful": bool(groups.confidence[row] < DOUBTFUL),
+        "doubtful": bool(groups.is_doubtful[row]),
+        "checked": bool(groups.checked[row]),
     }
 
 

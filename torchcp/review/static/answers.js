@@ -44,7 +44,8 @@ function row({ sides, same }) {
   const items = sides.map((item) => item.row);
   const option = (choice) => {
     const onclick = () =>
-      choice.same !== same && edit("answer", { items, same: choice.same }, "Changed the answer.");
+      choice.same !== same &&
+      edit({}, "answer", { items, same: choice.same }, "Changed the answer.");
     return h(`button.${choice.name}`, { ariaPressed: choice.same === same, onclick }, choice.label);
   };
   return h(

@@ -10,6 +10,8 @@ export function h(spec, ...rest) {
   const properties = rest[0]?.constructor === Object ? rest.shift() : {};
   for (const [key, value] of Object.entries(properties)) {
     if (key.startsWith("--")) element.style.setProperty(key, value);
+    // As a property, a handler that returns false would cancel the event.
+    else if (key.startsWith("on")) element.addEventListener(key.slice(2), value);
     else if (key.includes("-") || key === "role") element.setAttribute(key, value);
     else element[key] = value;
   }
@@ -19,6 +21,12 @@ export function h(spec, ...rest) {
 export function fill(element, ...children) {
   element.replaceChildren(...children.flat(Infinity).filter(Boolean));
   return element;
+}
+
+/** Make a button or link that a key presses too, and that shows its key. */
+export function keyed(spec, key, properties, ...children) {
+  const hint = h("kbd", { ariaHidden: true }, key.toUpperCase());
+  return h(spec, { ariaKeyShortcuts: key, ...properties }, children, hint);
 }
 
 export function icon(name) {
@@ -68,7 +76,12 @@ export function dialog(title, ...content) {
       content,
     ),
   );
-  element.onmousedown = (event) => event.target === element && close();
+  element.addEventListener("mousedown", ({ target }) => target === element && close());
+  // A search box would keep Escape for itself, and the page would drop its selection.
+  element.addEventListener("keydown", (event) => {
+    event.stopPropagation();
+    if (event.key === "Escape" && !event.isComposing) close();
+  });
   document.body.appendChild(element).showModal();
   return element;
 }

@@ -15,7 +15,7 @@ export async function exports() {
     );
   const code = (text) => h("code", text);
   return h(
-    ".listing.narrow",
+    ".listing",
     h(
       ".heading",
       h(
@@ -36,6 +36,13 @@ export async function exports() {
         button("groups.xlsx", ".primary"),
         button("groups.csv"),
       ),
+      state.kind === "image" &&
+        offer(
+          "folder",
+          "Folders",
+          "Copies of the pictures, in a folder for each group’s name. The originals stay as they are.",
+          button("folders.zip"),
+        ),
       offer(
         "report",
         "Report",
@@ -55,9 +62,9 @@ export async function exports() {
     state.file
       ? h(
           "p.note",
-          "Your answers are already in ",
+          "Your work is already in ",
           code(state.file),
-          ". Stop whenever you like: the same command goes on from here.",
+          " and the files beside it. The same command comes back to exactly these groups.",
         )
       : h(
           "p.note",

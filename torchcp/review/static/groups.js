@@ -1,7 +1,8 @@
-// Every group with a few of its members. Groups are merged here.
+// Every group with a few of its members. Groups are named, searched and merged here.
 
 import { counted, figure, fill, h } from "./dom.js";
-import { Selection, content, groupName, here, isUnnamed, nameOf, pager } from "./parts.js";
+import { nameField, searchField } from "./fields.js";
+import { Selection, checkedMark, content, isUnnamed, nameOf, pager } from "./parts.js";
 import { edit, get, state } from "./server.js";
 
 export const chosenGroups = new Selection("group");
@@ -9,72 +10,69 @@ export const chosenGroups = new Selection("group");
 export async function groups(query) {
   const reply = await get("groups", query);
   const list = h("div");
-  let latest;
-
-  async function search(find) {
-    latest = find;
-    history.replaceState(null, "", here({ find, page: 0 }));
-    const found = await get("groups", { find });
-    if (find === latest) fill(list, cards(found));
-  }
-
-  const oninput = (event) => search(event.target.value);
+  const checked = `${figure(state.checked.groups)} checked`;
   return h(
     ".listing",
     h(
       ".heading",
       h(
         "div",
-        h("h1", counted(state.groups, "group")),
-        h("p", "Open one to name it or move its items. Tick several to merge them."),
+        h("h1", `${counted(state.groups, "group")}, ${checked}`),
+        h("p", "Type over a name. Open a group to move its items and check it. Tick some to merge."),
       ),
-      h("input", {
-        type: "search",
-        placeholder: "Find a group",
-        ariaLabel: "Find a group",
-        value: query.find ?? "",
-        oninput,
-      }),
+      searchField("Find a group or an item", "groups", query, list, cards),
       reply.doubtful &&
         h("a.button.warning", { href: "#group" }, counted(reply.doubtful, "doubtful item")),
     ),
-    fill(list, cards(reply)),
+    fill(list, cards(reply, query.find?.trim())),
   );
 }
 
-function cards(reply) {
-  async function merge(numbers) {
-    const body = { version: reply.state.version, groups: numbers };
-    if (await edit("merge", body, `Merged ${counted(numbers.length, "group")}.`))
+function cards(reply, find) {
+  const seen = { version: reply.state.version };
+
+  async function merge(groups) {
+    if (await edit(seen, "merge", { groups }, `Merged ${counted(groups.length, "group")}.`))
       chosenGroups.clear();
   }
 
   const bar = chosenGroups.bar((numbers) =>
     h("button.primary", { disabled: numbers.length < 2, onclick: () => merge(numbers) }, "Merge"),
   );
-  const none = !reply.total && h(".empty", h("p", "No group has that in its name."));
-  return [h(".groups", reply.groups.map(card)), none, pager(reply), bar];
+  const href = `#group?${new URLSearchParams({ find })}`;
+  return [
+    reply.matches && h("a.button.found", { href }, `Show the ${counted(reply.matches, "item")} found`),
+    h(
+      ".groups",
+      reply.groups.map((group) => card(group, seen, find)),
+    ),
+    !reply.total && h(".empty", h("p", "No group and no item has those words.")),
+    pager(reply),
+    bar,
+  ];
 }
 
-function card(group) {
+function card(group, seen, find) {
+  const { number, size, matches, doubtful } = group;
   const facts = [
-    h("small", counted(group.size, "item")),
-    group.doubtful && h("small.warning", `${figure(group.doubtful)} doubtful`),
-    !isUnnamed(group) && h("small.number", `#${group.number}`),
+    h("small", (matches ? `${figure(matches)} of ` : "") + counted(size, "item")),
+    checkedMark(group) || (doubtful && h("small.warning", `${figure(doubtful)} doubtful`)),
+    !isUnnamed(group) && h("small.number", `#${number}`),
   ];
+  const href = `#group?${new URLSearchParams({ number, ...(matches && { find }) })}`;
   return h(
     "article.group",
-    { "data-number": group.number },
+    { "data-number": number },
+    nameField(group, seen),
     h(
       "a",
-      { href: `#group?number=${group.number}` },
-      h("h2", groupName(group)),
+      { href },
       h("p", facts),
       h(
         ".samples",
         group.samples.map((item) => content(item)),
       ),
     ),
-    chosenGroups.box(group.number, `Select ${nameOf(group)}`),
+    chosenGroups.box(number, `Select ${nameOf(group)}`),
   );
 }

@@ -5,8 +5,8 @@ import { $, counted, figure, fill, hideToast, icon, problem } from "./dom.js";
 import { exports } from "./exports.js";
 import { chosenGroups, groups } from "./groups.js";
 import { chosenItems, members } from "./members.js";
-import { answerByKey, questions } from "./questions.js";
-import { get, news, state, undo } from "./server.js";
+import { questions } from "./questions.js";
+import { changing, get, news, state, undo } from "./server.js";
 
 const VIEWS = { questions, groups, group: members, answers, export: exports };
 const WAITING = 100; // Milliseconds between looks at a busy learner: with no question to show,
@@ -44,8 +44,9 @@ function showState() {
   document.title = `${state.name} · torchcp review`;
   document.body.dataset.kind = state.kind === "image" ? "pictures" : "texts";
   const skipped = state.skipped ? `, ${figure(state.skipped)} left out` : "";
+  const checked = state.checked.items ? `, ${figure(state.checked.items)} checked` : "";
   fill($("#name"), state.name);
-  fill($("#size"), counted(state.items, "item") + skipped);
+  fill($("#size"), counted(state.items, "item") + checked + skipped);
   fill($("#group-count"), figure(state.groups));
   fill($("#answer-count"), figure(state.answers)).classList.toggle("warning", state.suspects > 0);
   fill($("#saved"), state.undoable && state.file && [icon("tick"), `Saved in ${state.file}`]);
@@ -63,7 +64,7 @@ const look = () => get("state").catch(() => {});
 function onKey(event) {
   const { key, target, repeat } = event;
   const command = event.ctrlKey || event.metaKey;
-  if (event.altKey || $("dialog") || target.matches("input:not([type=checkbox])")) return;
+  if (event.altKey || $("dialog[open]") || target.matches("input:not([type=checkbox])")) return;
   if (key === " " && target.matches("button, input")) return;
   if (command ? key === "z" : key === "Backspace") {
     event.preventDefault();
@@ -71,9 +72,20 @@ function onKey(event) {
   } else if (key === "Escape") {
     selectNone();
     hideToast();
-  } else if (!command && !repeat && answerByKey(key.toLowerCase())) {
+  } else if (!command && press(key === " " ? "space" : key.toLowerCase(), repeat)) {
     event.preventDefault();
   }
+}
+
+/** Use the control that has this key, if there is one to see. */
+function press(key, repeat) {
+  const control = [...document.querySelectorAll("main [aria-keyshortcuts]")].find(
+    (each) => each.ariaKeyShortcuts.toLowerCase().split(" ").includes(key) && each.offsetParent,
+  );
+  // A held key, or one during a change, would act on what nobody has seen yet.
+  if (control && !repeat && !changing && $("main").ariaBusy !== "true")
+    control[control.matches("input") ? "focus" : "click"]();
+  return Boolean(control);
 }
 
 news.addEventListener("state", showState);

@@ -5,8 +5,10 @@ import { counted, dialog, figure, fill, h, icon } from "./dom.js";
 export const CHOICES = [
   { same: true, name: "same", label: "Same", key: "y" },
   { same: false, name: "different", label: "Different", key: "n" },
-  { same: null, name: "unsure", label: "Can’t say", key: "u" },
+  { same: null, name: "unsure", label: "Can’t say", key: "u", otherKeys: ["Space"] },
 ];
+
+export const LONGEST_NAME = 120;
 
 // Steps of the golden angle keep any few groups far apart in colour.
 export const hue = (number) => ({ "--hue": (255 + number * 137.508) % 360 });
@@ -21,6 +23,11 @@ export function groupName(group) {
 
 export const groupLink = (group) =>
   h("a.group-link", { href: `#group?number=${group.number}` }, groupName(group));
+
+export function checkedMark({ checked, size }) {
+  const label = checked === size ? "Checked" : `${figure(size - checked)} new`;
+  return checked && h("small.checked", icon("tick"), label);
+}
 
 export function content(item, size = "small") {
   if ("text" in item) return h("span.text", h("span", { dir: "auto" }, item.text));

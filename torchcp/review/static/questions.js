@@ -1,8 +1,9 @@
 // Two items side by side, the three answers, and how far the review has come.
 
-import { $, counted, figure, fill, h, icon } from "./dom.js";
+import { $, counted, figure, fill, h, icon, keyed } from "./dom.js";
+import { chooseTarget } from "./moving.js";
 import { CHOICES, content, empty, enlarge, groupLink, hue, pictureOf, preview } from "./parts.js";
-import { change, changing, get, news, state } from "./server.js";
+import { change, changing, edit, get, news, state } from "./server.js";
 
 // By how far the recent answers moved the groups, as 1 − ARI.
 const SIGNS = [
@@ -31,12 +32,6 @@ export async function questions() {
 
 news.addEventListener("state", () => $(".asking") && update($(".asking")));
 
-export function answerByKey(key) {
-  const choice = CHOICES.find((each) => each.key === (key === " " ? "u" : key));
-  if (choice && $(".asking")) answer(choice);
-  return Boolean(choice && $(".asking"));
-}
-
 async function answer({ same, name }) {
   // A key during a change would answer a question that nobody has seen.
   if (changing || !shown?.length) return;
@@ -49,9 +44,10 @@ async function answer({ same, name }) {
 }
 
 function choiceButton(choice) {
-  const properties = { ariaKeyShortcuts: choice.key, onclick: () => answer(choice) };
-  const key = h("kbd", { ariaHidden: true }, choice.key.toUpperCase());
-  return h(`button.choice.${choice.name}`, properties, icon(choice.name), choice.label, key);
+  const { name, key, label, otherKeys = [] } = choice;
+  const ariaKeyShortcuts = [key, ...otherKeys].join(" ");
+  const properties = { ariaKeyShortcuts, onclick: () => answer(choice) };
+  return keyed(`button.choice.${name}`, key, properties, icon(name), label);
 }
 
 function update(view) {
@@ -74,11 +70,12 @@ function update(view) {
   }
 }
 
-function side(item) {
+function side(item, at) {
   const { group, companions } = item;
   const stage = h(".stage", content(item, "large"), h("small.id", item.id));
   if (item.text?.length > LONG_TEXT) stage.classList.add("long");
   if (!("text" in item)) stage.onclick = () => enlarge(item);
+  const onclick = () => chooseTarget([item.row], null, put);
   return h(
     "article.side",
     { "data-row": item.row, "data-id": item.id },
@@ -90,8 +87,16 @@ function side(item) {
         ".companions",
         companions.length ? companions.map(preview) : h("small", "No others so far"),
       ),
+      keyed("button.put", String(at + 1), { onclick }, "Put it in group…"),
     ),
   );
+}
+
+/** Place one item of the question. Even if the same one comes next, its groups are others now. */
+async function put(what, body, done) {
+  if (!(await edit({}, what, body, done)) || !$(".asking")) return;
+  shown = null;
+  update($(".asking"));
 }
 
 function noQuestion() {
@@ -101,7 +106,7 @@ function noQuestion() {
     "No questions are left",
     "Look over the ",
     link("groups"),
-    ", name them, and ",
+    ", name and check them, and ",
     link("export"),
     ".",
   );
@@ -113,7 +118,7 @@ function answersGiven() {
     "a.measure",
     { href: "#answers" },
     h("b", counted(state.answers, "answer")),
-    state.suspects ? h("small.warning", wrong) : h("small", "Backspace takes one back"),
+    state.suspects ? h("small.warning", wrong) : h("small.keys", "Backspace takes one back"),
   );
 }
 

@@ -34,15 +34,19 @@ export const get = (view, query = {}) => call(`${view}?${new URLSearchParams(que
 
 let queue = Promise.resolve();
 
-/** Send a change, after any earlier one. Resolves to the reply once it is on disk, or to null. */
-export function change(what, body = {}) {
+/**
+ * Send a change, after any earlier one. Resolves to the reply once it is on disk, or to null.
+ * `seen.version` is what a view shows. The view's own changes keep it up to date.
+ */
+export function change(what, body = {}, seen = {}) {
   changing += 1;
   hideToast(); // Its Undo would no longer be about what it says.
   document.body.ariaBusy = true;
   queue = queue.then(async () => {
     try {
-      const sent = JSON.stringify({ version: state.version, ...body });
+      const sent = JSON.stringify({ version: seen.version ?? state.version, ...body });
       const reply = await call(what, { method: "POST", body: sent });
+      seen.version += 1;
       problem(null);
       return reply;
     } catch (error) {
@@ -57,16 +61,14 @@ export function change(what, body = {}) {
   return queue;
 }
 
-/** Change the groups as a view of `body.version` showed them, and offer to take that back. */
-export async function edit(what, body, done) {
-  const reply = await change(what, body);
+/** Change the groups as a view has `seen` them, offer to take that back, and perhaps go on. */
+export async function edit(seen, what, body, done, next) {
+  const reply = await change(what, body, seen);
   if (!reply) return false;
-  const followed = reply.followed
-    ? ` That also moved ${counted(reply.followed, "other item")}.`
-    : "";
   const reversed = reply.reversed ? ` It reversed ${counted(reply.reversed, "answer")}.` : "";
-  toast(done + followed + reversed, h("button", { onclick: undo }, "Undo"));
-  news.dispatchEvent(new Event("groups"));
+  toast(done + reversed, h("button", { onclick: undo }, "Undo"));
+  if (next) location.hash = next;
+  else if (what !== "name") news.dispatchEvent(new Event("groups"));
   return true;
 }
 

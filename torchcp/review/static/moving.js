@@ -1,0 +1,82 @@
+// The dialogs that put items in another group, or in a new one.
+
+import { counted, dialog, fill, h } from "./dom.js";
+import { LONGEST_NAME, content, groupName, nameOf } from "./parts.js";
+import { get } from "./server.js";
+
+const MOST_TARGETS = 100; // Typing finds the others.
+
+/** Offer the groups but `from`, the nearest first. `send(what, body, done)` makes the edit. */
+export function chooseTarget(items, from, send) {
+  const moved = counted(items.length, "item");
+  const list = h(".targets");
+  // The dialog opens before these arrive, so that what is typed meanwhile is not taken for keys.
+  const fetching = get("targets", { near: items[0] });
+
+  function option(group) {
+    const onclick = () => {
+      box.close();
+      send("move", { items, groups: [group.number] }, `Moved ${moved} to “${nameOf(group)}”.`);
+    };
+    const about = h("span.about", groupName(group), h("small", counted(group.size, "item")));
+    return h(
+      "button.target",
+      { "data-number": group.number, onclick },
+      about,
+      group.samples.map((item) => content(item)),
+    );
+  }
+
+  function newGroup(name) {
+    const onclick = () => {
+      box.close();
+      nameNewGroup(items, send, name);
+    };
+    return h("button.target.fresh", { onclick }, name ? `A new group “${name}”…` : "A new group…");
+  }
+
+  async function show() {
+    const { targets } = await fetching;
+    const typed = input.value.trim();
+    const matches = (group) =>
+      `${nameOf(group)} #${group.number}`.toLowerCase().includes(typed.toLowerCase());
+    const found = targets.filter((group) => group.number !== from?.number && matches(group));
+    fill(list, found.slice(0, MOST_TARGETS).map(option), newGroup(typed));
+  }
+
+  const input = h("input", {
+    type: "search",
+    placeholder: "Find a group. Enter takes the first",
+    ariaLabel: "Find a group",
+    autofocus: true,
+    oninput: show,
+    onkeydown: async (event) => {
+      if (event.key !== "Enter" || event.isComposing) return;
+      event.preventDefault();
+      await show();
+      if (box.open) list.querySelector("button").click();
+    },
+  });
+  const box = dialog(`Move ${moved} to`, input, list);
+  show();
+}
+
+export function nameNewGroup(items, send, value = "") {
+  const moved = counted(items.length, "item");
+  const input = h("input", {
+    value,
+    placeholder: "Its name, if you have one",
+    ariaLabel: "Name of the new group",
+    maxLength: LONGEST_NAME,
+    autofocus: true,
+  });
+  const onsubmit = (event) => {
+    event.preventDefault();
+    box.close();
+    send("split", { items, name: input.value }, `Made a new group of ${moved}.`);
+  };
+  const box = dialog(
+    `A new group of ${moved}`,
+    h("form", { onsubmit }, input, h("button.primary", "Create")),
+  );
+}
