@@ -1,0 +1,185 @@
+"""Class names as a second source, whose cosines to the items are soft cross-source constraints.
+
+The constants were chosen on DTD, Stanford Cars, BANKING77 and Pascal's captions, each with all of
+its classes, a fifth of them, and a long tail.
+"""
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchcp.constraints.labels import is_blank
+from torchcp.graph import Graph
+from torchcp.graph.metrics import place
+from torchcp.linalg.matrix import SparseMatrix
+from torchcp.linalg.tensors import as_matrix, first_true
+from torchcp.propagation.seeds import propagate_seeds
+from torchcp.runtime.memory import blocks
+
+# Logits per standard deviation of the best name's lead: about 100 × cosine for CLIP, 14 for MiniLM.
+_SHARPNESS = 1.5
+# How much the logarithms of the names' shares vary when their classes are of one size.
+_WORDING_VARIANCE = 0.3
+_BALANCING_STEPS = 3
+_ALPHA, _ROUNDS = 0.7, 3
+# Beside the name's own logit, the weights of the neighbours' votes and of the name's centre.
+_VOTE_WEIGHT, _CENTRE_WEIGHT = 2.0, 10.0
+# A centre is drawn to the middle as if so many items stood there, so that a stray few make none.
+_PRIOR_ITEMS = 8
+# An item seeds only its likeliest names, which keeps Z sparse.
+_SEEDS = 8
+# A name tells as much about its class as this many labelled items.
+_NAME_WORTH = 8
+# In median absolute deviations: one normal value in 150 lies farther below the median.
+_UNUSUAL = 3.7
+
+
+class ClassNames(NamedTuple):
+    """The names, and their ``[names, dim]`` features in the items' space."""
+
+    names: list[Hashable]
+    features: Tensor
+
+    @classmethod
+    def read(cls, class_features: Any, class_names: Any, items: Tensor) -> Self:
+        """Check the two arguments of ``fit`` against each other and the ``items``' features."""
+        if class_features is None:
+            raise ValueError("class_names needs class_features: the names, embedded as X is.")
+        features = as_matrix(class_features, "class_features").detach().to(items)
+        if features.shape[1] != items.shape[1]:
+            raise ValueError(
+                f"class_features has {features.shape[1]} columns, and X has {items.shape[1]}. "
+                "Embed the names with the items' model: for images, with its text tower."
+            )
+        if (row := first_true(~features.any(dim=1))) is not None:
+            raise ValueError(f"Row {row} of class_features is all zeros, which is like no item.")
+        names = range(len(features)) if class_names is None else class_names
+        return cls(_check_names(names, len(features)), features)
+
+
+def _check_names(given: Any, count: int) -> list[Hashable]:
+    if isinstance(given, str | set):
+        raise ValueError("class_names must be a list, with a name for each row of class_features.")
+    names = list(given.tolist() if hasattr(given, "tolist") else given)
+    if len(names) != count:
+        raise ValueError(f"class_features has {count} rows, but class_names has {len(names)}.")
+    for row, name in enumerate(names):
+        if is_blank(name.strip() if isinstance(name, str) else name):
+            raise ValueError(f"class_names[{row}] is {name!r}, which means no class. Name it.")
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise ValueError(f"class_names has {repeated[0]!r} more than once. Keep one.")
+    return names
+
+
+class NameReach(NamedTuple):
+    """The names' features, and the cosine under which an item is unlike all of them."""
+
+    features: Tensor
+    floor: Tensor
+
+    @classmethod
+    def of(cls, features: Tensor, names: Tensor) -> Self:
+        """Set the floor unusually low for a best name, and nearer to a wrong name than to that."""
+        cosines = _cosines(features[:: len(features) // 4096 + 1], names)
+        best = cosines.amax(dim=1)
+        usual = best.median()
+        unusual = usual - _UNUSUAL * (best - usual).abs().median()
+        return cls(names, unusual.minimum((usual + cosines.mean()) / 2))
+
+    def excludes(self, features: Tensor) -> Tensor:
+        parts = blocks(len(features), len(self.features), features.device)
+        best = [_cosines(features[rows], self.features).amax(dim=1) for rows in parts]
+        return torch.cat(best) < self.floor
+
+
+def match_names(
+    graph: Graph, features: Tensor, names: Tensor, labels: Tensor | None = None
+) -> Tensor:
+    """Return ``[items, classes]`` log-probabilities, from names, neighbours and centres.
+
+    Args:
+        graph: The items' affinities.
+        features: The items, ``[items, dim]``.
+        names: ``[names, dim]`` in the same space.
+        labels: Each item's row of ``names``, or -1. Higher numbers, without gaps, are classes that
+            only labels tell of, and get further columns.
+    """
+    points = place(place(features, "cosine", center=False)[0], "cosine", center=True)[0]
+    logits = _cosines(features, names)
+    if labels is not None:
+        logits = _with_examples(logits, points, labels)
+    logits = _balanced(logits.mul_(_scale(logits)))
+
+    def beliefs(seeds: Tensor) -> Tensor:
+        # In place, since at 100,000 items and 1,000 names each table takes 400 MB.
+        votes = propagate_seeds(graph, seeds, _ALPHA, tol=0.01).to(points).clamp_(min=0)
+        votes /= votes.sum(dim=1, keepdim=True)
+        centres = votes.T @ points / (votes.sum(dim=0)[:, None] + _PRIOR_ITEMS)
+        total = votes.add_(1e-4).log_().mul_(_VOTE_WEIGHT).add_(logits)
+        total.addmm_(points, centres.T, alpha=_CENTRE_WEIGHT)
+        return total.sub_(centres.square().sum(dim=1), alpha=_CENTRE_WEIGHT / 2)
+
+    seeds = _seeds(_held(logits.clone(), labels))
+    for _ in range(_ROUNDS - 1):
+        seeds = _seeds(_held(beliefs(seeds), labels))
+    return _held(beliefs(seeds), labels).log_softmax(dim=1)
+
+
+def _cosines(features: Tensor, names: Tensor) -> Tensor:
+    items, names = (place(x.to(names), "cosine", center=False)[0] for x in (features, names))
+    return items @ names.T
+
+
+def _scale(cosines: Tensor) -> Tensor:
+    """Return the factor from cosines to logits, which differs tenfold between encoders."""
+    best = cosines.topk(min(2, cosines.shape[1])).values
+    return _SHARPNESS / (best[:, 0] - best[:, -1]).std(correction=0).clamp(min=1e-3)
+
+
+def _balanced(logits: Tensor) -> Tensor:
+    """Even out the names' shares of the items, as far as wording alone would explain them.
+
+    Some names are near every item. Shares that vary more than that tell of classes that are rare
+    or missing, and so the more they vary, the less they are changed.
+    """
+
+    def log_shares() -> Tensor:
+        return ((logits.softmax(dim=1).sum(dim=0) + 0.1) / len(logits)).log()
+
+    found = log_shares()
+    wording = (_WORDING_VARIANCE / found.var(correction=0)).clamp(max=1) ** 2
+    wanted = ((1 - wording) * found).log_softmax(dim=0)
+    for _ in range(_BALANCING_STEPS):
+        logits += wanted - log_shares()
+    return logits
+
+
+def _with_examples(cosines: Tensor, points: Tensor, labels: Tensor) -> Tensor:
+    """Blend each name's cosines with the likeness to its labelled items, put on the same scale."""
+    known, named = labels >= 0, cosines.shape[1]
+    counts = labels[known].bincount(minlength=named).to(points)
+    sums = points.new_zeros(len(counts), points.shape[1])
+    likeness = points @ normalize(sums.index_add_(0, labels[known], points[known])).T
+    likeness *= cosines.std(dim=0).mean() / likeness.std(dim=0).clamp(min=1e-6)
+    likeness += cosines.mean()
+    trust = counts[:named] / (counts[:named] + _NAME_WORTH)
+    likeness[:, :named] = cosines.lerp_(likeness[:, :named], trust)
+    return likeness
+
+
+def _held(logits: Tensor, labels: Tensor | None) -> Tensor:
+    """Leave a labelled item no class but its own."""
+    if labels is not None:
+        (rows,) = (labels >= 0).nonzero(as_tuple=True)
+        logits[rows] = -30.0
+        logits[rows, labels[rows]] = 0.0
+    return logits
+
+
+def _seeds(logits: Tensor) -> Tensor:
+    best, names = logits.topk(min(_SEEDS, logits.shape[1]))
+    return SparseMatrix.from_rows(names, best.softmax(dim=1), logits.shape[1]).to_sparse()
