@@ -34,7 +34,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     model = ClusterModel.load(arguments.model, device=arguments.device)
     collection = model.read(
-        arguments.input, id_column=arguments.id_column, text_column=arguments.text_column
+        arguments.input,
+        id_column=arguments.id_column,
+        text_column=arguments.text_column,
+        sheet=arguments.sheet,
     )
     placed = model.assign(collection, inputs.encoding(arguments), arguments.encoder)
     placed.write(arguments.out, details=arguments.details)

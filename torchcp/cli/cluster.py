@@ -16,7 +16,10 @@ def register(commands: Any) -> None:
         description="Cluster the items of INPUT, and write each one's id and cluster in order.",
     )
     add = parser.add_argument
-    options.add_table_arguments(parser, "the input's own columns, then cluster, name, confidence")
+    options.add_table_arguments(
+        parser, "the input's own columns, then cluster, name, confidence", required=False
+    )
+    add("--folders", type=Path, metavar="DIR", help="copy photographs into a folder for each name")
     add("--save", type=Path, metavar="FILE", help="store the model, for `torchcp assign`")
     options.add_output_arguments(parser, "the clusters, and the pairs and labels to check")
     inputs.add_input_arguments(parser)
@@ -42,9 +45,12 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, cluster, write and sum up."""
     if arguments.clusters and arguments.max_clusters:
         raise ValueError("--max-clusters caps an estimate, and --clusters leaves none. Give one.")
+    if not arguments.out and (arguments.details or not arguments.folders):
+        raise ValueError("Give --out for a table, or --folders alone for copies of photographs.")
     options.check_outputs(arguments, table=True)
     from torchcp.clustering.estimator import ConstrainedSpectralClustering
     from torchcp.workflows.clustering.clusters import fit_clusters
+    from torchcp.workflows.clustering.folders import check_folders
 
     model = ConstrainedSpectralClustering(
         arguments.clusters,
@@ -56,12 +62,18 @@ def run(arguments: argparse.Namespace) -> None:
         random_state=arguments.seed,
         **({"alpha": arguments.alpha} if arguments.alpha else {}),
     )
-    found = fit_clusters(inputs.open_collection(arguments), model)
+    collection = inputs.read_collection(arguments)
+    if arguments.folders:
+        check_folders(arguments.folders, arguments.input, collection.listed)
+    found = fit_clusters(collection.encoded(arguments.encoder, inputs.encoding(arguments)), model)
+    if arguments.folders:  # First, since the other outputs may lie in it.
+        found.copy_to_folders(arguments.folders)
     found.write(
         arguments.out, details=arguments.details, report=arguments.report, save=arguments.save
     )
     if arguments.json:
-        print(json.dumps({"out": str(arguments.out), **found.summary()}))
+        written = {"out": arguments.out, "folders": arguments.folders}
+        print(json.dumps(written | found.summary(), default=str))
     else:
         summaries.say_clusters(found, estimated=not arguments.clusters)
         options.say_written(arguments)

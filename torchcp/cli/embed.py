@@ -55,6 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
         modality=arguments.modality,
         id_column=arguments.id_column,
         text_column=arguments.text_column,
+        sheet=arguments.sheet,
     )
     if done is None:
         return

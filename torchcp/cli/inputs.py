@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
-from torchcp.encoders.names import DEFAULT_ENCODER, Modality, Precision
+from torchcp.encoders.names import DEFAULT_ENCODER, SENTENCES, Modality, Precision, is_clip
 
 if TYPE_CHECKING:
     from torchcp.collection.encoding import Encoding
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = {
     "id": "names the items",
-    "text": "holds the texts",
+    "text": "holds the texts; may be repeated, to join several",
     "label": "holds some items' classes, in --labels if that is given",
 }
 
@@ -37,7 +38,12 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a table of some items and their classes, or an earlier output with corrections",
     )
-    add("--previous", type=Path, metavar="FILE", help="an earlier output, whose numbers are kept")
+    add(
+        "--previous",
+        type=Path,
+        metavar="FILE",
+        help="an earlier output: its numbers are kept, and only what --labels changes in it counts",
+    )
     add_encoder_argument(parser)
     add("--modality", choices=get_args(Modality), help="what to take from a folder of both")
     add_column_arguments(parser, "id", "text", "label")
@@ -45,10 +51,12 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_column_arguments(parser: argparse.ArgumentParser, *kinds: str) -> None:
-    """Add ``--id-column`` and its like."""
+    """Add ``--sheet``, and ``--id-column`` and its like."""
     group = parser.add_argument_group("columns of a table (default: a guess, which is reported)")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of INPUT, if it is a workbook")
     for kind in kinds:
-        group.add_argument(f"--{kind}-column", metavar="NAME", help=_COLUMNS[kind])
+        action = "append" if kind == "text" else "store"
+        group.add_argument(f"--{kind}-column", action=action, metavar="NAME", help=_COLUMNS[kind])
 
 
 def add_encoder_argument(parser: argparse.ArgumentParser, flag: str = "--encoder") -> None:
@@ -56,7 +64,8 @@ def add_encoder_argument(parser: argparse.ArgumentParser, flag: str = "--encoder
     parser.add_argument(
         flag,
         metavar="NAME",
-        help=f"open_clip:…, hf:…, timm:… or torchvision:… (default: {DEFAULT_ENCODER})",
+        help=f"{SENTENCES}, open_clip:…, hf:…, timm:… or torchvision:… "
+        f"(default: {DEFAULT_ENCODER})",
     )
 
 
@@ -111,6 +120,10 @@ def read_collection(arguments: argparse.Namespace) -> Collection:
         id_column=arguments.id_column,
         text_column=arguments.text_column,
         label_column=arguments.label_column,
+        sheet=arguments.sheet,
     )
     check_request(collection, getattr(arguments, "clusters", None))
+    if collection.items.modality == "text" and is_clip(arguments.encoder or DEFAULT_ENCODER):
+        advice = f"CLIP is made for captions. Texts group better with --encoder {SENTENCES}."
+        print(f"torchcp: note: {advice}", file=sys.stderr)
     return collection

@@ -1,6 +1,7 @@
 """Flags that several commands share, and the checks and printing that go with them."""
 
 import argparse
+import os
 import re
 import sys
 from pathlib import Path
@@ -32,10 +33,21 @@ def fraction(text: str) -> float:
     return float(text)
 
 
-def add_table_arguments(parser: argparse.ArgumentParser, details: str) -> None:
+def table_file(text: str) -> Path:
+    """Parse the name of a file, before ``Path`` drops the slash that shows a folder."""
+    if text.endswith(("/", os.sep)):
+        raise argparse.ArgumentTypeError(
+            f"{text} is a folder. Name a file, or copy photographs with `torchcp cluster --folders`"
+        )
+    return Path(text)
+
+
+def add_table_arguments(
+    parser: argparse.ArgumentParser, details: str, *, required: bool = True
+) -> None:
     """Add ``--out`` for a table of the items, and ``--details``, which writes what it is told."""
     formats = ".csv, .tsv, .xlsx, .json, .jsonl or .parquet"
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=formats)
+    parser.add_argument("--out", type=table_file, required=required, metavar="FILE", help=formats)
     parser.add_argument("--details", action="store_true", help=f"write {details}")
 
 
@@ -104,6 +116,6 @@ def say(line: str) -> None:
 
 
 def say_written(arguments: argparse.Namespace) -> None:
-    """Name the files of ``--out``, ``--report`` and ``--save``."""
-    *others, last = (str(path) for name in _OUTPUTS if (path := getattr(arguments, name, None)))
+    """Name what ``--out``, ``--report``, ``--save`` and ``--folders`` were given."""
+    *others, last = map(str, filter(None, map(vars(arguments).get, (*_OUTPUTS, "folders"))))
     say(f"Wrote {', '.join(others)} and {last}." if others else f"Wrote {last}.")

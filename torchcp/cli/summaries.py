@@ -27,6 +27,7 @@ def say_clusters(found: Clusters, *, estimated: bool) -> None:
             remedy = "--labels takes the place of the input's own."
         say(f"Not used as labels: {_some(unused)}. {remedy}")
     _say_skipped(summary)
+    _say_changes(summary)
     _say_labels(found, summary["labels"])
     _say_pairs(found, summary)
     if found.violated_labels or found.violated_links:
@@ -72,6 +73,14 @@ def _say_sizes(summary: Mapping[str, Any]) -> None:
 def _say_skipped(summary: Mapping[str, Any]) -> None:
     if skipped := summary["skipped"]:
         say(f"Left without a cluster, as blank or unreadable: {_some(skipped)}.")
+
+
+def _say_changes(summary: Mapping[str, Any]) -> None:
+    if "changes" in summary:
+        renamed = len(summary["renamed"])
+        renames = f", which rename {counted(renamed, 'group')}" if renamed else ""
+        followed = counted(summary["followed"], "other row")
+        say(f"Corrections: {counted(summary['changes'], 'change')}{renames}; {followed} followed.")
 
 
 def _say_labels(found: Clusters, count: int) -> None:

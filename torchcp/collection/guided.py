@@ -8,12 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from torchcp.collection.agreement import are_borne_out
 from torchcp.collection.encoding import Encoding
 from torchcp.collection.items import Items
 from torchcp.collection.listing import list_items
 from torchcp.collection.pairs import keep_links, unweighted
 from torchcp.encoders.names import DEFAULT_ENCODER, Modality, Precision
 from torchcp.formats import Pairs, read_labelling, read_pairs, read_previous
+from torchcp.formats.readers.changes import Changes
 from torchcp.runtime.files import PathLike
 
 
@@ -29,6 +31,8 @@ class Collection:
         previous: Each item's earlier cluster, or -1 for a new one, if there was an earlier run.
         label_columns: The columns that were read from a file of labels.
         unused_label_columns: Those of the input that seem to hold labels, and were passed over.
+        guessed_label_column: The one that gave the labels, if the user did not name it.
+        changes: What a person changed in an earlier output, for each listed item.
         encoder: The encoder of ``items.vectors``, unless they came as features.
         precision: Its arithmetic.
     """
@@ -40,6 +44,8 @@ class Collection:
     previous: np.ndarray | None = None
     label_columns: dict[str, str] = field(default_factory=dict)
     unused_label_columns: list[str] = field(default_factory=list)
+    guessed_label_column: str | None = None
+    changes: Changes | None = None
     encoder: str | None = None
     precision: Precision = "float32"
 
@@ -53,8 +59,9 @@ class Collection:
         previous: PathLike | None = None,
         modality: Modality | None = None,
         id_column: str | None = None,
-        text_column: str | None = None,
+        text_column: str | Sequence[str] | None = None,
         label_column: str | None = None,
+        sheet: str | None = None,
     ) -> Self:
         """List the items and check every table against them, without encoding anything.
 
@@ -67,9 +74,10 @@ class Collection:
             id_column=id_column,
             text_column=text_column,
             label_column="" if labels else label_column,
+            sheet=sheet,
             beside=[each for each in (labels, *constraints, previous) if each],
         )
-        label_columns = {}
+        label_columns, changes = {}, None
         if labels:
             found = read_labelling(
                 labels,
@@ -78,10 +86,11 @@ class Collection:
                 label_column=label_column,
                 original=previous,
             )
-            listed, label_columns = replace(listed, labels=found.labels), found.columns
+            listed = replace(listed, labels=found.labels)
+            label_columns, changes = found.columns, found.changes
         unused = []
-        if (sheet := listed.sheet) and (labels or label_column is None):
-            unused = sheet.unused_label_columns(listed.labels)
+        if listed.sheet and (labels or label_column is None):
+            unused = listed.sheet.unused_label_columns(listed.labels)
         return cls(
             name=path.resolve().name,
             listed=listed,
@@ -90,6 +99,8 @@ class Collection:
             previous=read_previous(previous, listed.keys) if previous else None,
             label_columns=label_columns,
             unused_label_columns=unused,
+            guessed_label_column=listed.columns.get("label") if label_column is None else None,
+            changes=changes,
         )
 
     @property
@@ -107,7 +118,8 @@ class Collection:
         encoding.check_used(self.items)
         items = encoding.encode(self.items, encoder)
         name = encoder or (DEFAULT_ENCODER if items.modality else None)
-        return replace(self.keeping(items), encoder=name, precision=encoding.precision)
+        encoded = replace(self.keeping(items), encoder=name, precision=encoding.precision)
+        return encoded._without_stray_labels()
 
     def keeping(self, items: Items) -> Self:
         """Replace the items by some of them, told by their ids."""
@@ -135,6 +147,25 @@ class Collection:
     def spread(self, values: Sequence[Any]) -> list[Any]:
         """Turn a value for each of ``items`` into one, or ``None``, for each listed item."""
         return [values[row] if row >= 0 else None for row in self.places.tolist()]
+
+    def _without_stray_labels(self) -> Self:
+        """Drop a column that only its name made labels: a help desk's ``Group`` is a team."""
+        column, sheet = self.guessed_label_column, self.listed.sheet
+        if not column or not sheet or are_borne_out(self.items.labels, self.items.vectors):
+            return self
+        warnings.warn(
+            f"{sheet.path}: column {column!r} is not used as labels, since the items that share a "
+            "value there are no more alike than others. To use it, name it with --label-column.",
+            stacklevel=2,
+        )
+        sheet = replace(sheet, labels=None, roles=replace(sheet.roles, label=None))
+        return replace(
+            self,
+            listed=replace(self.listed, labels=(), sheet=sheet),
+            items=replace(self.items, labels=(), sheet=self.items.sheet and sheet),
+            unused_label_columns=[column, *self.unused_label_columns],
+            guessed_label_column=None,
+        )
 
     def _count_guidance(self) -> int:
         weights = np.concatenate([self.pairs.must_link_weight, self.pairs.cannot_link_weight])

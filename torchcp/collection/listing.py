@@ -18,8 +18,9 @@ def list_items(
     modality: Modality | None = None,
     *,
     id_column: str | None = None,
-    text_column: str | None = None,
+    text_column: str | Sequence[str] | None = None,
     label_column: str | None = "",
+    sheet: str | None = None,
     beside: Sequence[PathLike] = (),
     kind: Literal["texts", "features"] | None = None,
 ) -> Items:
@@ -29,33 +30,32 @@ def list_items(
         path: A folder or a file.
         modality: What to take from a folder, in which images otherwise come first. A file must
             hold this kind of item, or features.
-        id_column: As for ``read_sheet``, like the four that follow. Labels are not guessed at
+        id_column: As for ``read_sheet``, like the five that follow. Labels are not guessed at
             unless ``label_column`` is ``None``.
     """
     path = Path(path)
     if holds_images(path, modality):
         # The column of ids may be meant for a table beside the images.
-        if column := text_column or label_column or (not beside and id_column):
-            raise ValueError(f"{path} holds images, so it has no column {column!r}.")
+        if name := text_column or label_column or (not beside and id_column) or sheet:
+            first = name if isinstance(name, str) else name[0]
+            kind_of_name = "sheet" if name is sheet else "column"
+            raise ValueError(f"{path} holds images, so it has no {kind_of_name} {first!r}.")
         ids = [path.name] if path.is_file() else list_images(path)
         items = Items(ids, contents=[path] if path.is_file() else [path / name for name in ids])
     else:
-        sheet = read_sheet(
+        read = read_sheet(
             path,
             id_column=id_column,
             text_column=text_column,
             label_column=label_column,
+            sheet=sheet,
             beside=beside,
             kind=kind,
         )
-        found: dict[str, Any] = {
-            "labels": sheet.labels or (),
-            "contents": sheet.texts or (),
-            "sheet": sheet,
-        }
-        if sheet.values is not None:
-            found["vectors"] = as_tensor(sheet.values, str(path))
-        items = Items.of(sheet.ids, len(sheet), **found)
+        found: dict[str, Any] = {"labels": read.labels or (), "contents": read.texts or ()}
+        if read.values is not None:
+            found["vectors"] = as_tensor(read.values, str(path))
+        items = Items.of(read.ids, len(read), sheet=read, **found)
     if modality and items.modality not in (None, modality):
         raise ValueError(
             f"{path} holds {items.modality}s, where {modality}s or their features are needed."

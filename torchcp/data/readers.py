@@ -26,10 +26,13 @@ __all__ = [
 ]
 
 # Version 0.1.0 had these as submodules, and programs may import them under that name.
-for _name in (
-    *("arrays", "collection", "columns", "decoding", "delimited", "features", "ids", "labels"),
-    *("limits", "numbers", "pairs", "table", "texts", "workbook", "writer"),
+for _path in (
+    *("io.arrays", "io.decoding", "io.delimited", "io.limits", "io.writer"),
+    *("table.columns", "table.ids", "table.numbers", "table.table"),
+    *("readers.collection", "readers.features", "readers.labels", "readers.pairs", "readers.texts"),
+    "io.workbooks.reading",
 ):
+    _name = "workbook" if "workbooks" in _path else _path.partition(".")[2]
     globals()[_name] = sys.modules[f"{__name__}.{_name}"] = import_module(
-        f"torchcp.formats.{_name}"
+        f"torchcp.formats.{_path}"
     )

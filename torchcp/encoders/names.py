@@ -1,5 +1,6 @@
 """Encoder names, and the other choices that a command must know without loading torch."""
 
+import re
 from typing import Literal
 
 Modality = Literal["image", "text"]
@@ -7,6 +8,12 @@ Precision = Literal["float32", "bfloat16", "float16"]
 
 DEFAULT_ENCODER = "open_clip:ViT-B-32-256/datacomp_s34b_b86k"
 """The encoder of both images and texts when none is named."""
+
+SENTENCES = "sentences"
+"""The name of a multilingual sentence encoder, for grouping texts."""
+
+# Stored models and indexes hold the short name, so it must always lead to this model.
+_SENTENCE_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 STORED = "stored:"
 """In place of an encoder, a benchmark's DataModule takes this and the name of a saved array."""
@@ -28,13 +35,29 @@ def parse_name(name: str) -> tuple[str, str]:
         >>> parse_name("local-dir:models/clip")
         ('open_clip', 'local-dir:models/clip')
     """
+    if name == SENTENCES:
+        return "hf", _SENTENCE_MODEL
     backend, _, model = name.partition(":")
     if backend in ("hf-hub", "local-dir") and model:
         return "open_clip", name
     if backend not in EXAMPLES or not model:
         examples = ", ".join(EXAMPLES.values())
-        raise ValueError(f"{name!r} is not an encoder name. Write BACKEND:MODEL, as in {examples}.")
+        raise ValueError(
+            f"{name!r} is not an encoder name. Write {SENTENCES}, or BACKEND:MODEL, as in "
+            f"{examples}."
+        )
     return backend, model
+
+
+def is_clip(name: str) -> bool:
+    """Tell by its name a model that learnt its texts from the captions of pictures.
+
+    Example:
+        >>> is_clip(DEFAULT_ENCODER), is_clip("hf:openai/clip-vit-base-patch32"), is_clip(SENTENCES)
+        (True, True, False)
+    """
+    backend, model = parse_name(name)
+    return backend == "open_clip" or bool(re.search(r"(clip|siglip)[^/]*/?$", model.lower()))
 
 
 def are_aligned(image_encoder: str, text_encoder: str) -> bool:

@@ -1,5 +1,6 @@
 """From a folder of images, or from texts, to a file of embeddings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -38,13 +39,16 @@ def embed_to_file(
     encoding: Encoding,
     modality: Modality | None = None,
     id_column: str | None = None,
-    text_column: str | None = None,
+    text_column: str | Sequence[str] | None = None,
+    sheet: str | None = None,
 ) -> Embedded | None:
     """Embed and write. Under ``torchrun`` all ranks encode, and only the first has a result."""
     if out.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"--out must name a file that ends in {', '.join(_SUFFIXES)}, not {out}.")
     kind: Literal["texts"] | None = "texts" if modality == "text" else None
-    listed = list_items(source, modality, id_column=id_column, text_column=text_column, kind=kind)
+    listed = list_items(
+        source, modality, id_column=id_column, text_column=text_column, sheet=sheet, kind=kind
+    )
     if (modality := listed.modality) is None:
         raise ValueError(f"{source} holds numbers. If they are texts, pass --modality text.")
     items, encoder = listed.without_blanks(), encoder or DEFAULT_ENCODER

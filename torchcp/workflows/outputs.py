@@ -17,7 +17,8 @@ def check_writable(outputs: Mapping[str, Path], inputs: Iterable[PathLike]) -> N
     taken = {Path(name).resolve() for x in inputs for name in (x, str(x).rpartition(":")[0])}
     for flag, path in outputs.items():
         if path.exists() and not path.is_file():
-            raise ValueError(f"{flag} {path} is a folder, a pipe or a device. Name a file.")
+            other = ", or copy photographs with `torchcp cluster --folders`" * (flag == "--out")
+            raise ValueError(f"{flag} {path} is a folder, a pipe or a device. Name a file{other}.")
         if path.resolve() in taken:
             raise ValueError(f"{flag} would overwrite {path}, which this run uses. Rename it.")
         folder = next(parent for parent in path.resolve().parents if parent.exists())

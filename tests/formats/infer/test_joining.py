@@ -175,20 +175,31 @@ def edited(path, changes):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
+        ({}, {}),
+        ({(3, "name"): "new", (4, "name"): "cards", (5, "name"): ""}, {3: "new", 4: "cards"}),
+        ({(4, "cluster"): "0", (5, "cluster"): "7"}, {4: "cards", 5: "cluster 7"}),
         (
-            {(3, "name"): "fees", (4, "name"): "new", (5, "name"): ""},
-            {3: "fees", 4: "new", 5: None},
+            {(4, "Category"): "cards", (5, "Category"): "loans", (0, "name"): ""},
+            {4: "cards", 5: "loans"},
         ),
-        ({(3, "cluster"): "1", (4, "cluster"): "7"}, {3: "fees", 4: "cluster 7"}),
-        ({(3, "Category"): "fees", (0, "name"): ""}, {3: "fees"}),
         ({(3, "cluster"): "9", (3, "name"): "new"}, {3: "new"}),
         ({(row, "cluster"): "0" for row in (1, 4, 7, 10)}, dict.fromkeys((1, 4, 7, 10), "cards")),
+        ({(row, "name"): "" for row in range(3, 12)}, {1: "fees", 2: "loans"}),
     ],
 )
-def test_whichever_cell_was_corrected_counts(tickets, tmp_path, changes, expected):
+def test_whichever_cell_was_corrected_is_a_label_beside_the_users_own(
+    tickets, tmp_path, changes, expected
+):
     write_details(out := tmp_path / "out.csv", tickets, ADDED)
     labels = read_labelling(edited(out, changes), tickets, original=out).labels
-    assert labels == [expected.get(row, name) for row, name in enumerate(NAMES)]
+    assert given(labels) == {0: "cards"} | expected
+
+
+def test_a_row_that_is_moved_joins_the_surest_members_of_its_new_group(tickets, tmp_path):
+    write_details(out := tmp_path / "out.csv", tickets, ADDED | {"confidence": np.arange(12) / 20})
+    found = read_labelling(edited(out, {(3, "name"): "fees"}), tickets, original=out)
+    assert given(found.labels) == {0: "cards"} | dict.fromkeys((3, 4, 7, 10), "fees")
+    assert np.flatnonzero(found.changes.changed).tolist() == [3]
 
 
 def test_a_name_that_overrules_the_users_own_label_is_mentioned(tickets, tmp_path):

@@ -290,3 +290,11 @@ def test_an_index_that_pandas_stores_as_a_range_is_the_ids(tmp_path):
     table = pa.table({"text": TEXTS}, metadata={"pandas": json.dumps({"index_columns": [index]})})
     pq.write_table(table, tmp_path / "t.parquet")
     assert read_texts(tmp_path / "t.parquet") == (["5", "6", "7"], TEXTS)
+
+
+@pytest.mark.parametrize("shape", [(6,), (2, 3)])
+def test_a_column_of_tensors_in_parquet_holds_the_features(tmp_path, shape):
+    values = np.arange(24, dtype=np.float32).reshape(4, 6)
+    tensors = pa.FixedShapeTensorArray.from_numpy_ndarray(values.reshape(4, *shape))
+    pq.write_table(pa.table({"id": list("abcd"), "x": tensors}), path := tmp_path / "t.parquet")
+    assert read_sheet(path).values.tolist() == values.tolist()

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from openpyxl import Workbook, load_workbook
 
-from torchcp.formats import read_texts, write_table
+from torchcp.formats import read_sheet, read_texts, write_table
 from torchcp.formats.io import limits
 from torchcp.formats.readers.collection import read_collection
-from torchcp.formats.readers.texts import holds_texts
 from torchcp.formats.table.table import read_table
 
 
@@ -35,10 +34,9 @@ def test_a_guessed_code_page_is_mentioned(file, text, encoding):
     [
         (b"", "is empty"),
         (b"\xff\xd8\xff\xe0\x00\x10JFIF\x00\x01\x01\x00\x00\x01", "not a text file"),
-        (b"\xd0\xcf\x11\xe0rest", "is an .xls"),
+        (b"\xd0\xcf\x11\xe0rest", "damaged, locked or no workbook"),
         (b"PK\x03\x04rest", "damaged or cut short"),
         (b"a,caf\xc3\xa9\nb,caf\xe9\n", "line 2: the text is damaged or mixes encodings"),
-        (b"id,text,Text\na,b,c", "two columns named 'text'"),
     ],
 )
 def test_what_is_no_table_is_refused(tmp_path, data, message):
@@ -70,7 +68,7 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
     sheet["A1"].number_format = "000"
     book.create_sheet("Notes").append(["more"])
     book.save(tmp_path / "t.xlsx")
-    with pytest.warns(UserWarning, match="'Data' was read"):
+    with pytest.warns(UserWarning, match="'Data' was read, not"):
         assert read_table(tmp_path / "t.xlsx").rows[0] == (1, ["007", "2", "0.25", "True"])
 
 
@@ -91,17 +89,17 @@ def test_a_written_workbook_keeps_ids_as_text(tmp_path):
 )
 def test_texts_without_ids(file, name, text):
     assert read_texts(file(text, name)) == (None, ["a dog, asleep", "a cat"])
-    assert holds_texts(file(text, name))
+    assert read_sheet(file(text, name)).values is None
 
 
 def test_features_are_not_taken_for_texts(file, tmp_path):
     np.savetxt(tmp_path / "x.txt", np.eye(3))
-    assert not holds_texts(tmp_path / "x.txt")
-    assert not holds_texts(file("id;u;v\na;0,5;1\nb;2;3\n"))
+    assert read_sheet(tmp_path / "x.txt").texts is None
+    assert read_sheet(file("id;u;v\na;0,5;1\nb;2;3\n")).texts is None
 
 
 def test_a_sentence_with_numbers_is_a_text(file):
-    assert holds_texts(file("a Boeing 747\nroom 12 or 14\n", "t.txt"))
+    assert read_sheet(file("a Boeing 747\nroom 12 or 14\n", "t.txt")).values is None
 
 
 def test_a_folder_of_texts(file, tmp_path):

@@ -14,12 +14,43 @@ TWO_AND_TWO = np.array([0, 0, 1, 1])
         (["Die Karte fehlt", "Karte weg, die alte", "Die Gebühr", "Die Gebühr!"], "karte gebühr"),
         (["где карта", "моя карта", "где возврат", "мой возврат"], "карта возврат"),
         (["我要退款", "退款没到", "我要密码", "密码错了"], "退款 密码"),
+        (["l'argent perdu", "mon argent", "la carte", "une carte"], "argent carte"),
         (["मेरा कार्ड", "कार्ड खो", "मेरा पैसा", "पैसा वापस"], "कार्ड पैसा"),
     ],
 )
 def test_a_name_starts_with_the_word_that_only_its_cluster_has(texts, first_words):
     names = name_clusters(TWO_AND_TWO, {}, texts)
     assert [name.split(", ")[0] for name in names.values()] == first_words.split()
+
+
+@pytest.mark.parametrize(
+    ("texts", "names"),
+    [
+        (
+            "Ich habe das Passwort vergessen|Ich kann das Passwort nicht ändern|"
+            "Wo bleibt die Lieferung?|Wann kommt die Lieferung an?",
+            ["passwort", "lieferung"],
+        ),
+        (
+            "パスワードを忘れてしまいました|パスワードをなくしてしまいました|"
+            "手数料はいくらですか|手数料が高いのですか",
+            ["パスワード", "手数料"],
+        ),
+        ("ฉันทำกระเป๋าหาย|กระเป๋าของผมอยู่ที่ไหน|โทรศัพท์ไม่ทำงาน|อยากได้โทรศัพท์ที่ไม่แพง", ["กระเป๋า", "โทรศัพท์"]),
+        (
+            "No puedo usar mi tarjeta|No puedo activar mi tarjeta|"
+            "Quiero el reembolso de la compra|El reembolso de la tienda",
+            ["tarjeta", "reembolso"],
+        ),
+    ],
+)
+def test_names_are_whole_words_without_a_languages_fillers(texts, names):
+    assert list(name_clusters(TWO_AND_TWO, {}, texts.split("|")).values()) == names
+
+
+def test_an_english_word_is_not_dropped_as_another_languages_filler():
+    texts = ["My bond has not come", "The bond", "Where is the hat?", "I want a hat"]
+    assert name_clusters(TWO_AND_TWO, {}, texts)[1] == "hat"
 
 
 def test_a_word_and_its_plural_take_one_place():

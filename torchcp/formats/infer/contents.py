@@ -1,16 +1,21 @@
 """What a column holds, judged by a sample of its cells: prose, dates, serial numbers, lists."""
 
 import re
+import zlib
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 from torchcp.formats.io.cells import Typed, as_vector
+from torchcp.formats.io.markup import shown_text
 
 _T = TypeVar("_T")
 
 INTEGER = re.compile(r"-?\d+")
 
 _SAMPLE = 200
+_REPEATS = 3  # How often a form's choice is taken at least, on average.
+_MOST_CHOICES = 20
 _PROSE_WORDS = 3  # Names of people and places have fewer, on average.
 _UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han: 2 signs a word.
 _WORD = re.compile(
@@ -40,12 +45,17 @@ def count_words(cell: str) -> int:
         >>> [count_words(cell) for cell in ("My card is lost", "5 May 2024", "T-17", "a@bank.org")]
         [4, 0, 0, 0]
     """
-    start = cell[:200]
+    start = _start(cell)
     is_token = " " not in start and start.isascii() and re.search(r"[\d@/]", start)
     if isinstance(cell, Typed) or is_token:
         return 0
     words = len(_WORD.findall(start))
     return words if words > len(re.findall(r"\d+", start)) else 0
+
+
+def information(cells: Sequence[str]) -> int:
+    """Measure how much a column says by its compressed size, to which a repeat adds little."""
+    return len(zlib.compress(" ".join(map(_start, sample(cells))).encode(errors="replace")))
 
 
 def is_date(cell: str) -> bool:
@@ -70,6 +80,17 @@ def holds_prose(cells: Sequence[str]) -> bool:
     return holds_words(filled) and sum(map(count_words, filled)) >= _PROSE_WORDS * len(filled)
 
 
+def is_full_of_prose(cells: Sequence[str]) -> bool:
+    """Tell a column that has sentences on most rows."""
+    return filled_share(cells) > 0.5 and holds_prose(cells)
+
+
+def holds_choices(cells: Sequence[str]) -> bool:
+    """Tell a column of a few set phrases, as a form's choices are, from free text."""
+    filled = sample(list(filter(None, cells)))
+    return len(set(filled)) <= min(len(filled) / _REPEATS, _MOST_CHOICES)
+
+
 def holds_vectors(cells: Sequence[str]) -> bool:
     """Tell a column in which each cell is a list of numbers."""
     return mostly(lambda cell: as_vector(cell) is not None, cells[:5])
@@ -83,3 +104,16 @@ def distinct_share(cells: Sequence[str]) -> float:
 def filled_share(cells: Sequence[str]) -> float:
     """Return the share of cells that hold anything."""
     return sum(map(bool, cells)) / max(len(cells), 1)
+
+
+def _start(cell: str) -> str:
+    """Return a cell's first words, which in HTML stand behind many tags."""
+    return _start_of_markup(cell) if "<" in cell else cell[:200]
+
+
+@lru_cache(4 * _SAMPLE)
+def _start_of_markup(cell: str) -> str:
+    try:
+        return shown_text(cell)[:200]
+    except ValueError:  # Past a limit, which is reported if this column proves to be the texts.
+        return cell[:200]

@@ -164,7 +164,7 @@ def _with_numbered_header(table: Table) -> Table:
         if numbers != counts[0] or len(numbers) < (8 if whole else 2):
             return table
         warnings.warn(f"{table.path}, {table.place(0)} was read as column names.", stacklevel=2)
-    return replace(table, header=list(map(str, first.cells)), header_line=first.line, rows=rest)
+    return replace(table, header=list(map(str, first.cells)), header_row=first, rows=rest)
 
 
 def _is_id_header(cell: str) -> bool:

@@ -1,4 +1,4 @@
-"""Which columns hold the ids, the texts and the labels, by their names and their contents.
+"""Which columns hold the ids and the labels, by their names and their contents.
 
 Each function takes the user's choice first: a name, ``""`` for no column, or ``None`` to guess.
 """
@@ -6,11 +6,11 @@ Each function takes the user's choice first: a name, ``""`` for no column, or ``
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 
 from torchcp.formats.infer import contents
-from torchcp.formats.io.rows import iter_rows
+from torchcp.formats.infer.worksheets import sheet_beside_items
+from torchcp.formats.io.rows import read_grid
 from torchcp.formats.table import columns as known
 from torchcp.formats.table.columns import has_word, plain, words_of
 from torchcp.formats.table.numbers import is_number
@@ -54,7 +54,7 @@ def choose_id(
         return exact
     if keys := key_columns(table, besides=besides):
         if rivals := [at for at in keys[1:] if known.is_serial_name(table.title(at))]:
-            _mention(table, keys[0], "the ids", rivals, "--id-column")
+            mention(table, keys[:1], "the ids", rivals, "--id-column")
         return keys[0]
     if (shared := _shared_key(table, besides, beside)) is not None:
         return shared
@@ -78,22 +78,6 @@ def unnamed_serial(table: Table, *, besides: Taken = ()) -> int | None:
     return next((at for at in unnamed if _is_serial(table.column(at))), None)
 
 
-def choose_text(table: Table, chosen: str | None, *, besides: Taken = ()) -> int:
-    """Return the column of texts, and mention any other that could have been meant."""
-    if chosen:
-        return table.pick(chosen, "--text-column")
-    free = {at: table.column(at) for at in range(table.width) if at not in besides}
-    column = table.find(known.TEXT, besides=besides)
-    prose = [at for at, cells in free.items() if _is_full_of_prose(cells)]
-    # A column called "review" may hold stars, and one called "document" numbers.
-    if column is None or (prose and not contents.holds_words(free[column])):
-        column = _likeliest_text(table, free)
-    rivals = [at for at in prose if at != column]
-    if rivals and plain(table.title(column)) not in ("text", "caption"):
-        _mention(table, column, "the texts", rivals, "--text-column")
-    return column
-
-
 def choose_label(table: Table, chosen: str | None, *, besides: Taken = ()) -> int | None:
     """Return the column that is named as labels are, preferring one that holds any."""
     if chosen is not None:
@@ -101,13 +85,12 @@ def choose_label(table: Table, chosen: str | None, *, besides: Taken = ()) -> in
     named = label_columns(table, besides=besides)
     filled = [at for at in named if any(table.column(at))]
     if len(filled) > 1:
-        _mention(table, filled[0], "the labels", filled[1:], "--label-column")
+        mention(table, filled[:1], "the labels", filled[1:], "--label-column")
     return next(iter(filled or named), None)
 
 
 def label_columns(table: Table, *, besides: Taken = ()) -> list[int]:
     """Return the columns with a name such as ``label`` or ``My category``, the likeliest first."""
-    table.find(known.LABEL, besides=besides)  # Refuses two of one name.
     ranks = {}
     for at, name in enumerate(table.header or ()):
         whole, last = plain(name), "".join(words_of(name)[-1:])
@@ -150,9 +133,13 @@ def names_column(name: str, title: str) -> bool:
     return name.replace(title, "", 1) in ("", *ends)
 
 
-def _mention(table: Table, column: int, role: str, rivals: Sequence[int], flag: str) -> None:
+def mention(
+    table: Table, taken: Sequence[int], role: str, rivals: Sequence[int], flag: str
+) -> None:
+    """Warn of a guess, with what else it could have been and the flag that settles it."""
+    names = " with ".join(map(table.name, taken))
     warnings.warn(
-        f"{table.path}: {table.name(column)} was taken for {role}, not {table.listing(rivals)}. "
+        f"{table.path}: {names} was taken for {role}, not {table.listing(rivals)}. "
         f"Choose with {flag}.",
         stacklevel=2,
     )
@@ -221,60 +208,6 @@ def _top_cells(paths: Sequence[PathLike]) -> Iterator[set[str]]:
     for path in paths:
         # What is wrong with such a file is reported when it is read for its own sake.
         with suppress(ValueError, OSError, ImportError), warnings.catch_warnings(action="ignore"):
-            rows = list(islice(iter_rows(Path(path)), 5))
-            top = {cell for row in rows for cell in row.cells[:50] if len(cell) < 60}
-            yield top
-
-
-def _is_full_of_prose(cells: list[str]) -> bool:
-    return contents.filled_share(cells) > 0.5 and contents.holds_prose(cells)
-
-
-def _likeliest_text(table: Table, free: dict[int, list[str]]) -> int:
-    def merit(at: int) -> tuple[bool, ...]:
-        name, cells = table.title(at), free[at]
-        is_named = plain(name) in known.MESSAGE
-        return (
-            not has_word(name, known.REPLY),
-            contents.filled_share(cells) > 0.5,
-            is_named or contents.holds_prose(cells),
-            is_named,
-            has_word(name, (*known.TEXT, *known.MESSAGE)),
-            not has_word(name, (*known.DETAIL, *known.ID)),
-        )
-
-    empty = [at for at in free if not any(free[at])]
-    if blank := [at for at in empty if plain(table.title(at)) in (*known.TEXT, *known.MESSAGE)]:
-        problem = f"has no texts in {table.name(blank[0])}"
-    elif found := [at for at in free if _may_be_text(table, at, free)]:
-        column = max(reversed(found), key=lambda at: (merit(at), sum(map(len, free[at]))))
-        is_named = has_word(table.title(column), (*known.MESSAGE, *known.TEXT, *known.REMARK))
-        others = [at for at in free if at != column and contents.holds_words(free[at])]
-        if others and not is_named and not contents.holds_prose(free[column]):
-            _mention(table, column, "the texts", others, "--text-column")
-        return column
-    else:
-        problem = "has no column that reads as texts"
-    raise ValueError(
-        f"{table.path} {problem}. It has {table.listing(range(table.width))}. "
-        "Add the texts, or name their column with --text-column."
-    )
-
-
-def _may_be_text(table: Table, column: int, free: dict[int, list[str]]) -> bool:
-    name, cells = table.title(column), free[column]
-    if not any(cells) or contents.mostly(contents.is_date, cells):
-        return False
-    if len(free) == 1 and (table.width == 1 or not has_word(name, known.DETAIL)):
-        return table.width == 1 or contents.mostly(lambda c: " " in c or c.isalpha(), cells)
-    if not contents.holds_words(cells):
-        return False
-    if has_word(name, (*known.MESSAGE, *known.TEXT, *known.REMARK)):
-        return True
-    is_capitalised = contents.mostly(str.istitle, cells, _NEARLY_ALL)
-    if contents.holds_prose(cells):
-        return not (is_capitalised and has_word(name, known.DETAIL))
-    # A word or two: products or firms, perhaps, but not a state, or who wrote on a date.
-    is_dated = any(contents.mostly(contents.is_date, other) for other in free.values())
-    is_detail = has_word(name, (*known.DETAIL, *known.LABEL)) or (is_dated and is_capitalised)
-    return not is_detail and contents.distinct_share(cells) > 0.2
+            grid = read_grid(Path(path), sheet_beside_items)
+            rows = [grid.header or [], *(row.cells for row in grid.rows[:5])]
+            yield {cell for cells in rows for cell in cells[:50] if len(cell) < 60}

@@ -95,7 +95,7 @@ class Keys:
         """The ways that a file may use when it was written without the guess at the ids in mind."""
         if self.sheet is None or self.own is None or self.sheet.roles.id_was_chosen:
             return {}
-        used = (self.sheet.roles.id, self.sheet.roles.text)
+        used = (self.sheet.roles.id, *self.sheet.roles.texts)
         keys = key_columns(self.own, besides=used)
         others = {self.own.name(at): Lookup(self.own.column(at)) for at in keys}
         if self.sheet.roles.id is not None and self.own.header and named_id(self.own) is None:
@@ -112,7 +112,7 @@ class Keys:
             return None
         roles = self.sheet.roles
         found = [at for at, title in enumerate(self.header) if names_column(name, title)]
-        found = [at for at in found if at not in (roles.text, *roles.features[:1000])]
+        found = [at for at in found if at not in (*roles.texts, *roles.features[:1000])]
         return roles.id if roles.id in found else next(iter(found), None)
 
     def _key_column(self, table: Table, key: str | None, besides: Taken) -> int | None:
@@ -161,7 +161,7 @@ class Keys:
         if self.sheet is None or self.own is None or not table.header:
             return None
         roles = self.sheet.roles
-        theirs = roles.features[:20] if roles.text is None else [roles.text]
+        theirs = roles.texts or roles.features[:20]
         ours = [table.called(self.own.title(at)) for at in theirs]
         columns = [at for at in ours if at is not None and at not in besides]
         if len(columns) < len(theirs):
@@ -173,7 +173,7 @@ class Keys:
                 return None  # The numbers were rounded on the way, so only their order is left.
             row = positions.index(-1)
             raise table.error(row, f"no item has this {table.listing(columns)}. Give the rows ids.")
-        return Join(positions, columns[0] if roles.text is not None else None)
+        return Join(positions, columns[0] if roles.texts else None)
 
 
 def _row_keys(table: Table, columns: Sequence[int]) -> list[tuple[tuple[str, ...], int]]:

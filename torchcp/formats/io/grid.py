@@ -12,6 +12,13 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Worksheet(NamedTuple):
+    """A sheet's ``name``, and its whole ``workbook`` as it was when it was read."""
+
+    name: str
+    workbook: bytes
+
+
 class Grid(NamedTuple):
     """Rows of text cells.
 
@@ -20,12 +27,14 @@ class Grid(NamedTuple):
         rows: Each row's number in the file, and its cells.
         header: The columns' names, in a format that keeps them apart from the rows.
         unit: What a row's number counts.
+        worksheet: Where the rows stand, if the file is a workbook.
     """
 
     path: Path
     rows: list[Row]
     header: list[str] | None = None
     unit: str = "line"
+    worksheet: Worksheet | None = None
 
 
 def tidy(cell: str) -> str:

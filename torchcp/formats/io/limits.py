@@ -12,6 +12,8 @@ MAX_TEXT_BYTES = 500_000_000
 MAX_WORKBOOK_BYTES = 200_000_000
 MAX_ARRAY_BYTES = 16_000_000_000
 MAX_CELLS = 50_000_000  # About what the largest table of numbers in CSV holds.
+MAX_HTML_CHARACTERS = 10_000_000  # Of one cell, which may hold its pictures too.
+MAX_HTML_DEPTH = 1000
 
 CELL_BYTES = 60  # The least that Python takes for a string and its place in a list.
 
@@ -43,6 +45,11 @@ def check_size(path: Path, size: int, limit: int) -> None:
             f"{path} holds {size / 1e6:,.0f} MB, and the limit for such a file is "
             f"{limit / 1e6:,.0f} MB. Use a part of it; features take the least room as .npy."
         )
+
+
+def unfolded_limit(size: int) -> int:
+    """Return the memory that an .ods or .xls file of ``size`` unpacked bytes may unfold to."""
+    return 150_000_000 + 30 * size
 
 
 def check_cells(path: Path, rows: int, columns: int) -> None:

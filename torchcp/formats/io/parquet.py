@@ -30,7 +30,7 @@ def parquet_grid(path: Path) -> Grid:
     try:
         with parquet.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
             _check_size(path, file.metadata)
-            names = _flat(file.schema_arrow.empty_table()).column_names
+            names = _flat(pa.Table.from_batches([], file.schema_arrow)).column_names
             rows = _rows(file)
             counted = _counted_index(file.schema_arrow.pandas_metadata or {}, len(rows))
     except (pa.ArrowException, OSError, OverflowError, KeyError) as error:
@@ -104,6 +104,8 @@ def _cells(column: Any) -> list[str]:
     import pyarrow as pa
 
     array = column.combine_chunks()
+    if isinstance(array, pa.ExtensionArray) and pa.types.is_nested(array.storage.type):
+        array = array.storage  # A tensor of any shape is stored as one list.
     kind = array.type
     if pa.types.is_float32(kind):  # As a double, 0.1 would read 0.10000000149.
         return [Number(s) if s not in (None, "nan") else "" for s in array.cast("str").to_pylist()]

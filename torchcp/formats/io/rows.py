@@ -6,28 +6,29 @@ from pathlib import Path
 
 from torchcp.formats.io.decoding import read_text
 from torchcp.formats.io.delimited import split_rows
-from torchcp.formats.io.grid import Grid, Row, trimmed
+from torchcp.formats.io.grid import Grid, trimmed
 from torchcp.formats.io.limits import MAX_ARRAY_BYTES, check_file, starts_with
 from torchcp.formats.io.parquet import parquet_grid
 from torchcp.formats.io.records import is_json, json_grid
-from torchcp.formats.io.workbook import workbook_rows
+from torchcp.formats.io.workbooks.reading import SheetChoice, is_workbook, workbook_grid
 
 
-def read_grid(path: Path, *, expected: Iterable[str] = (), spaces: bool = False) -> Grid:
+def read_grid(
+    path: Path, choose: SheetChoice, *, expected: Iterable[str] = (), spaces: bool = False
+) -> Grid:
     """Read delimited text, a workbook, JSON, JSON Lines or Parquet, told apart by their contents.
 
     Args:
         path: The file.
+        choose: Picks the sheet, if it is a workbook.
         expected: Words that the file is likely to hold, which tell code pages apart.
         spaces: Let spaces separate the cells of a file that has no other separator.
     """
     check_file(path, MAX_ARRAY_BYTES)
-    if starts_with(path, b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an .xls or a locked workbook. Save it as plain .xlsx or CSV.")
     if starts_with(path, b"PAR1\x15"):
         grid = parquet_grid(path)
-    elif starts_with(path, b"PK\x03\x04"):
-        grid = Grid(path, trimmed(workbook_rows(path)))
+    elif is_workbook(path):
+        grid = workbook_grid(path, choose)
     elif is_json(path, text := _unfenced(read_text(path, expected))):
         grid = json_grid(path, text)
     else:
@@ -42,9 +43,3 @@ def _unfenced(text: str) -> str:
     if not (opening := re.match(r"\s*```\w*(?=\n)", text)):
         return text
     return "\n" * opening[0].count("\n") + text[opening.end() :].rstrip().removesuffix("```")
-
-
-def iter_rows(path: Path, *, expected: Iterable[str] = (), spaces: bool = False) -> Iterable[Row]:
-    """Return the rows of :func:`read_grid`, with a header that the format states as the first."""
-    grid = read_grid(path, expected=expected, spaces=spaces)
-    return [Row(0, grid.header), *grid.rows] if grid.header else grid.rows

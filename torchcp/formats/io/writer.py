@@ -3,7 +3,6 @@
 import csv
 import json
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,8 @@ import numpy as np
 
 from torchcp.formats.io.cells import Number, Typed, Vector
 from torchcp.formats.io.extras import import_extra
-from torchcp.formats.io.workbook_writer import write_workbook
+from torchcp.formats.io.workbooks.writing import write_workbook
+from torchcp.formats.table.columns import distinct_names
 from torchcp.formats.table.table import FORMULA
 from torchcp.runtime.files import PathLike, atomic_write
 
@@ -86,18 +86,8 @@ def _value(cell: Any) -> Any:
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
 
-def _distinct(header: Sequence[str]) -> list[str]:
-    """Number the names that repeat, since a record can hold each only once."""
-    seen: Counter[str] = Counter()
-    names = []
-    for name in header:
-        seen[name] += 1
-        names.append(_value(name) if seen[name] == 1 else f"{_value(name)} ({seen[name]})")
-    return names
-
-
 def _write_json(path: Path, header: Sequence[str], rows: _Rows, *, lines: bool) -> None:
-    names = _distinct(header)
+    names = distinct_names(map(_value, header))
     records = (dict(zip(names, map(_value, row), strict=True)) for row in rows)
     texts = (json.dumps(record, ensure_ascii=False, default=str) for record in records)
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
@@ -122,7 +112,8 @@ def _write_parquet(path: Path, header: Sequence[str], rows: _Rows) -> None:
         return pa.array([None if value is None else str(value) for value in values], pa.string())
 
     columns = list(zip(*rows, strict=True)) or [()] * len(header)
-    parquet.write_table(pa.table(list(map(as_array, columns)), names=_distinct(header)), path)
+    names = distinct_names(map(_value, header))
+    parquet.write_table(pa.table(list(map(as_array, columns)), names=names), path)
 
 
 def _write_workbook(path: Path, header: Sequence[str], rows: _Rows) -> None:

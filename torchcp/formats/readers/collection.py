@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchcp.formats.infer.contents import mostly
-from torchcp.formats.infer.guessing import choose_label, choose_text
+from torchcp.formats.infer.guessing import choose_label
+from torchcp.formats.infer.text_columns import choose_text
 from torchcp.formats.io.limits import explains_memory
 from torchcp.formats.table.classes import as_classes
 from torchcp.formats.table.columns import IMAGE, LABEL

@@ -3,10 +3,12 @@
 import difflib
 import re
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 
 from torchcp.formats.infer import contents
 from torchcp.formats.infer.joining import Keys
+from torchcp.formats.infer.worksheets import sheet_beside_items, sheet_of_items
 from torchcp.formats.io.grid import Row
 from torchcp.formats.io.rows import read_grid
 from torchcp.formats.table.columns import is_known_name, may_be_serial_name, plain
@@ -23,19 +25,23 @@ def read_item_table(path: Path, keys: Keys, names: Collection[str] = ()) -> Tabl
             return not is_known_name(cells[0]) and keys.mentioned_in(cells)
         return keys.mentioned_in(cells) and not all(map(is_known_name, cells))
 
-    grid = read_grid(path, expected=keys.ids.ids)
+    own = keys.own.worksheet.name if keys.own and keys.own.worksheet else ""
+    if own and keys.is_file(path):
+        grid = read_grid(path, partial(sheet_of_items, chosen=own))
+    else:
+        grid = read_grid(path, partial(sheet_beside_items, own=own), expected=keys.ids.ids)
     if max(len(row.cells) for row in [*grid.rows, Row(0, grid.header or [])]) == 1:
         return as_table(grid, names=names)
     table = as_table(grid, is_data=is_data, names=[*names, *keys.header])
     header = table.header
-    if not header or not table.header_line or not table.rows:
+    if not header or not table.header_row or not table.rows:
         return table
     if not set(map(plain, header)).isdisjoint({*map(plain, [*names, *keys.header])} - {""}):
         return without_totals(table) if table.width > 2 else table
     if _is_slip(table, keys):
         return table.without_header()
     if not any(is_known_name(name) or may_be_serial_name(name) for name in header):
-        warn_of_header(grid, Row(table.header_line, header))
+        warn_of_header(grid, table.header_row)
     return table
 
 

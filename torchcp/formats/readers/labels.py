@@ -1,28 +1,33 @@
 """The classes of some or all of the items."""
 
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from torchcp.formats.infer import contents
-from torchcp.formats.infer.corrections import corrected_names
 from torchcp.formats.infer.guessing import choose_label, may_be_labels
 from torchcp.formats.infer.joining import Join, Keys, Named
 from torchcp.formats.io.arrays import is_array_file, read_arrays, split_key
 from torchcp.formats.io.limits import explains_memory
+from torchcp.formats.readers.changes import Changes, find_changes, vouched_names
+from torchcp.formats.readers.corrections import corrected_names, own_label_column
 from torchcp.formats.readers.item_table import read_item_table
+from torchcp.formats.readers.previous import Output, read_output
 from torchcp.formats.table.classes import as_classes
-from torchcp.formats.table.columns import LABEL
-from torchcp.formats.table.results import RESULTS, own_columns, result_columns
+from torchcp.formats.table.columns import LABEL, RESULTS
+from torchcp.formats.table.results import own_columns, result_columns
 from torchcp.formats.table.table import Table
 from torchcp.runtime.files import PathLike
 
 
 class Labelling(NamedTuple):
-    """Each item's class or ``None``, and the names of the ``id`` and ``label`` columns used."""
+    """Each item's class or ``None``, the ``id`` and ``label`` columns used, and any changes."""
 
     labels: list[str | None]
     columns: dict[str, str]
+    changes: Changes | None = None
 
 
 def read_labels(
@@ -55,7 +60,8 @@ def read_labelling(
     """Read as :func:`read_labels` does, and tell which columns were used.
 
     The table may be the items' own, or an output with details in which the user has corrected
-    names, clusters or labels. ``original``, the output before that, tells which cells those are.
+    names, clusters or labels. ``original``, the output before that, tells which cells those are,
+    and the names that torchcp only guessed are then no labels.
     """
     keys = Keys(items)
     if is_array_file(path):
@@ -64,20 +70,39 @@ def read_labelling(
         return Labelling(_in_order(path, _array_cells(*split_key(path)), keys.ids.count), {})
 
     table = read_item_table(Path(path), keys, [name for name in (id_column, label_column) if name])
-    if result_columns(table) and (label_column or "name") in RESULTS[:2]:
-        own = own_columns(table)
-        join = _join(own, keys, id_column, None)
-        cells = corrected_names(table, keys, join.positions, label_column, original)
-        used = {"label": label_column or "name"}
+    if result_columns(table.header) and (label_column or "name") in RESULTS[:2]:
+        is_apart = original is not None and not Path(original).samefile(path)
+        earlier = read_output(original, items) if original and is_apart else None
+        found = _from_output(table, keys, id_column, label_column, earlier)
     else:
         own = table if keys.own is None or not keys.is_file(Path(path)) else keys.own
         column = _label_column(own, keys, id_column, label_column)
         join = _join(own, keys, id_column, column)
-        cells, used = own.column(column), {"label": own.title(column)}
-    labels = _by_item(own, keys, join.positions, as_classes(path, cells))
-    if not any(labels):
+        labels = _by_item(own, keys, join.positions, as_classes(path, own.column(column)))
+        found = Labelling(labels, _used(own, join, own.title(column)))
+    if not any(found.labels) and found.changes is None:
         warnings.warn(f"{path} holds no labels.", stacklevel=2)
-    return Labelling(labels, used if join.column is None else {"id": own.title(join.column)} | used)
+    return found
+
+
+def _from_output(
+    table: Table, keys: Keys, key: str | None, chosen: str | None, earlier: Output | None
+) -> Labelling:
+    own = own_columns(table)
+    join = _join(own, keys, key, None)
+    by_item, used = partial(_by_item, own, keys, join.positions), _used(own, join, chosen or "name")
+    cells = corrected_names(table, keys, join.positions, chosen, earlier)
+    if earlier is None or not any(earlier.names):
+        return Labelling(by_item(as_classes(table.path, cells)), used)
+    names, column = by_item(cells), own_label_column(own, cells)
+    changes = find_changes(earlier.names, names)
+    labelled = by_item([""] * len(cells) if column is None else own.column(column))
+    vouched = vouched_names(earlier, names, changes.changed, labelled)
+    return Labelling(as_classes(table.path, vouched), used, changes)
+
+
+def _used(table: Table, join: Join, label: str) -> dict[str, str]:
+    return ({} if join.column is None else {"id": table.title(join.column)}) | {"label": label}
 
 
 def _label_column(table: Table, keys: Keys, key: str | None, chosen: str | None) -> int:
@@ -85,7 +110,7 @@ def _label_column(table: Table, keys: Keys, key: str | None, chosen: str | None)
         return column or 0
     if table is keys.own and keys.sheet is not None:
         roles = keys.sheet.roles
-        taken = {roles.id, roles.text, *roles.features}
+        taken = {roles.id, *roles.texts, *roles.features}
     else:
         join = keys.join(table, key, (), strict=False)
         taken = {join.column if join else 0}
@@ -118,7 +143,7 @@ def _join(table: Table, keys: Keys, key: str | None, labels: int | None) -> Join
 
 
 def _by_item(
-    table: Table, keys: Keys, positions: list[int], classes: list[str | None]
+    table: Table, keys: Keys, positions: list[int], classes: Sequence[str | None]
 ) -> list[str | None]:
     labels: list[str | None] = [None] * keys.ids.count
     seen: dict[int, int] = {}

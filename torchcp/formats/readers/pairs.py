@@ -85,7 +85,7 @@ def _read(path: Path, keys: Keys) -> _Answers:
 
     table = read_table(path, is_data=is_data, expected=keys.ids.ids, spaces=True)
     first, second, link, weight = _find_columns(table, keys)
-    if table.header and table.header_line and _is_slip(table.header[link], table.column(link)):
+    if table.header and table.header_row and _is_slip(table.header[link], table.column(link)):
         table = table.without_header()
     table = replace(table, rows=[row for row in table.rows if row.cells[link]])
     pairs = keys.lookup(table, [first, second]).positions(table, [first, second])

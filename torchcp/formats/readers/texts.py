@@ -1,17 +1,13 @@
 """Texts: one per line, one per row of a table, or one per file of a folder."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchcp.formats.infer.kinds import grid_holds_texts
-from torchcp.formats.io.arrays import is_array_file
-from torchcp.formats.io.limits import explains_memory
-from torchcp.formats.io.rows import read_grid
 from torchcp.formats.readers.documents import list_texts, read_document
 from torchcp.formats.readers.sheet import read_sheet
 from torchcp.runtime.files import PathLike
 
-__all__ = ["Texts", "holds_texts", "list_texts", "read_document", "read_texts"]
+__all__ = ["Texts", "list_texts", "read_document", "read_texts"]
 
 
 class Texts(NamedTuple):
@@ -22,7 +18,7 @@ class Texts(NamedTuple):
 
 
 def read_texts(
-    path: PathLike, *, id_column: str | None = None, text_column: str | None = None
+    path: PathLike, *, id_column: str | None = None, text_column: str | Sequence[str] | None = None
 ) -> Texts:
     """Read a .txt file of one text per line, a table of texts, or a folder of .txt files.
 
@@ -32,14 +28,14 @@ def read_texts(
     Args:
         path: The file or folder.
         id_column: The name of a table's column of ids; ``""`` for none. By default, a guess.
-        text_column: The name of its column of texts. By default, a guess.
+        text_column: The name of its column of texts, or of several to join. By default, a guess.
     """
-    columns = {"id_column": id_column, "text_column": text_column, "label_column": ""}
-    sheet = read_sheet(path, **columns, beside=(), kind="texts", allow_blank=False)
+    sheet = read_sheet(
+        path,
+        id_column=id_column,
+        text_column=text_column,
+        label_column="",
+        kind="texts",
+        allow_blank=False,
+    )
     return Texts(sheet.ids, sheet.texts or [])
-
-
-@explains_memory
-def holds_texts(path: PathLike) -> bool:
-    """Tell a file of texts from a file of features, by its first rows."""
-    return not is_array_file(path) and grid_holds_texts(read_grid(Path(path)))

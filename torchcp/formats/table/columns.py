@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
 
 from torchcp.formats.io.decoding import folded
 
@@ -36,7 +37,13 @@ MESSAGE = names(
     "текст сообщение описание обращение повідомлення μήνυμα رسالة الرسالة הודעה संदेश "
     "本文 内容 テキスト メッセージ 問い合わせ内容 消息 文本 留言 描述 내용 메시지"
 )
-REMARK = names("comment comments title subject summary notes kommentar commentaire comentario")
+SUBJECT = names(
+    "subject title summary shortdescription betreff titel zusammenfassung objet sujet titre asunto "
+    "título assunto oggetto titolo onderwerp ämne emne aihe temat tytuł předmět konu тема "
+    "заголовок 件名 タイトル 主题 标题 제목"
+)
+CARRIER = names("ticket case issue email mail message review post conversation")  # Of a subject.
+REMARK = (*SUBJECT, *names("comment comments notes kommentar commentaire comentario"))
 REPLY = names(
     "reply answer response resolution solution antwort lösung réponse respuesta resposta risposta "
     "antwoord svar odpowiedź ответ 回答 返信 回复 답변"
@@ -57,10 +64,26 @@ MEASURE = names("year day time step age price amount income count size x y t jah
 LINK = names("link linktype constraint relation type kind same label")
 WEIGHT = names("weight confidence strength certainty w")
 VECTOR = names("features embedding embeddings emb vector vectors x")
+RESULTS = ("cluster", "name", "confidence")  # What a run adds to a table.
 
 _KNOWN = {*ID, *TEXT, *MESSAGE, *REMARK, *LABEL, *LINK, *WEIGHT}
 _NUMBER = names("no nr num number nummer numéro nro ref reference code key uuid номер код")
 _NUMBER_ENDING = re.compile(r"(#|№|n°|nummer|nr\.|numarası|番号|编号|編號|单号|번호)$|^(#|№|n°)")
+
+
+def distinct_names(header: Iterable[str]) -> list[str]:
+    """Number the names that repeat.
+
+    Example:
+        >>> distinct_names(["Note", "id", "Note"])
+        ['Note', 'id', 'Note (2)']
+    """
+    seen: Counter[str] = Counter()
+    found = []
+    for name in header:
+        seen[name] += 1
+        found.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return found
 
 
 def is_known_name(cell: str) -> bool:

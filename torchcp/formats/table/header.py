@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection
+from itertools import islice, takewhile, zip_longest
 
 from torchcp.formats.infer.contents import count_words, holds_prose, is_date, mostly, sample
 from torchcp.formats.io.grid import Grid, Row
@@ -20,6 +21,8 @@ from torchcp.formats.table.columns import (
 RowTest = Callable[[list[str]], bool]
 
 _TITLE_ROWS = 20
+_FURTHER_HEADERS = 3  # A survey tool adds its questions and their codes; a laboratory, its units.
+_TELLING_ROWS = 5
 
 
 def split_header(
@@ -56,7 +59,7 @@ def split_header(
     # Of several candidates the first is taken, so that a faulty row is reported and not dropped.
     likely = [at for at in asked or named if filled[at] >= usual - 1]
     if candidates := likely or asked or named or full or wide_enough:
-        return rows[candidates[0]], rows[candidates[0] + 1 :]
+        return rows[candidates[0]], _without_further_headers(grid, rows[candidates[0] + 1 :])
     return None, rows[min(wide, default=first) :]
 
 
@@ -65,6 +68,35 @@ def warn_of_header(grid: Grid, header: Row) -> None:
     shown = ", ".join(map(repr, header.cells[:4]))
     message = f"{grid.path}, {grid.unit} {header.line} was read as column names: {shown}."
     warnings.warn(message, stacklevel=2)
+
+
+def _without_further_headers(grid: Grid, rows: list[Row]) -> list[Row]:
+    """Leave out first rows that are unlike the rest in every column of numbers, dates or codes."""
+    below = [row.cells for row in sample(rows[_FURTHER_HEADERS:])]
+    if len(below) < _TELLING_ROWS:
+        return rows
+    columns = enumerate(zip_longest(*below, fillvalue=""))
+    typed = [
+        at for at, cells in islice(columns, 50) if sum(map(_has_digit, cells)) > 0.9 * len(cells)
+    ]
+
+    def is_header(row: Row) -> bool:
+        cells = [row.cells[at] if at < len(row.cells) else "" for at in typed]
+        if any(_has_digit(cell) and cell[0] != "{" for cell in cells):
+            return False
+        # One odd cell may be an odd id, unless it is a column's name or a record about the column.
+        is_name = any(is_known_name(c) or is_serial_name(c) or c.startswith("{") for c in cells)
+        is_missing = any(plain(cell) in ("na", "nan", "null") for cell in cells)
+        return is_name or (len(cells) > 1 and not is_missing)
+
+    count = len(list(takewhile(is_header, rows[:_FURTHER_HEADERS])))
+    for row in rows[:count]:
+        warn_of_header(grid, row)
+    return rows[count:]
+
+
+def _has_digit(cell: str) -> bool:
+    return bool(re.search(r"\d", cell[:200])) and not count_words(cell)
 
 
 def _columns_below(rows: list[Row], at: int) -> list[tuple[str, list[str]]]:
@@ -78,17 +110,13 @@ def _columns_below(rows: list[Row], at: int) -> list[tuple[str, list[str]]]:
 
 def _differs_from_below(rows: list[Row], at: int) -> bool:
     """Tell a row that has a name where all the rows below have numbers, dates or codes."""
-
-    def has_digit(cell: str) -> bool:
-        return bool(re.search(r"\d", cell)) and not count_words(cell)
-
     columns = _columns_below(rows, at)
     # Beside a sentence, a word may be an odd id. Over dates it heads the questions of a form.
     is_prose = any(count_words(name) > 5 for name, _ in columns)
     unlike = (
         name
         and not re.search(r"\d", name)
-        and mostly(is_date if is_prose else has_digit, cells, 0.9)
+        and mostly(is_date if is_prose else _has_digit, cells, 0.9)
         for name, cells in columns
         if len(cells) > 1 or is_serial_name(name)
     )

@@ -1,13 +1,16 @@
 """A table of text cells that remembers the line of each row."""
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from torchcp.formats.io.grid import Grid, Row
+from torchcp.formats.infer.worksheets import sheet_beside_items
+from torchcp.formats.io.grid import Grid, Row, Worksheet
 from torchcp.formats.io.rows import read_grid
-from torchcp.formats.table.columns import is_known_name, plain
+from torchcp.formats.table.columns import distinct_names, is_known_name, plain
 from torchcp.formats.table.header import RowTest, split_header
 from torchcp.runtime.files import PathLike
 
@@ -25,15 +28,17 @@ class Table:
         path: The file.
         header: The columns' names as typed, or ``None``.
         rows: Each row's ``line`` in the file and its ``cells``.
-        header_line: The header's line, or 0 if it is not a row of the file.
+        header_row: The header with all its cells, if it is a row of the file.
         unit: What a message calls a line.
+        worksheet: Where the table stands, if the file is a workbook.
     """
 
     path: Path
     header: list[str] | None
     rows: list[Row]
-    header_line: int = 0
+    header_row: Row | None = None
     unit: str = "line"
+    worksheet: Worksheet | None = None
 
     @property
     def width(self) -> int:
@@ -46,7 +51,8 @@ class Table:
         header = ["" if at in taken else plain(name) for at, name in enumerate(self.header or ())]
         name = next((name for name in names if name and name in header), None)
         if name is not None and header.count(name) > 1:
-            raise ValueError(f"{self.path} has two columns named {name!r}. Rename or delete one.")
+            message = f"has several columns named {name!r}, of which the first was taken."
+            warnings.warn(f"{self.path} {message}", stacklevel=2)
         return None if name is None else header.index(name)
 
     def called(self, name: str) -> int | None:
@@ -68,14 +74,20 @@ class Table:
         cells = (row.cells[index] for row in self.rows)
         return [unguarded(cell) if cell and cell[0] in "'=" else cell for cell in cells]
 
+    def namesakes(self, index: int) -> list[int]:
+        """Return a column and, if it is the first of its name, the others of that name."""
+        keys = [name.casefold() for name in self.header or [""] * self.width]
+        if not keys[index] or keys.index(keys[index]) < index:
+            return [index]
+        return [at for at, key in enumerate(keys) if key == keys[index]]
+
     def title(self, index: int) -> str:
-        """Return a column's name, or ``column 3`` for a third one that has none."""
-        return unguarded(self.header[index] if self.header else "") or f"column {index + 1}"
+        """Return a column's name: ``Note (2)`` for a second ``Note``, ``column 3`` for none."""
+        return self._titles[index] or f"column {index + 1}"
 
     def name(self, index: int) -> str:
         """Return what a message calls a column."""
-        named = self.header and self.header[index]
-        return f"column {named!r}" if named else f"column {index + 1}"
+        return f"column {self._titles[index]!r}" if self._titles[index] else self.title(index)
 
     def listing(self, columns: Sequence[int]) -> str:
         """Return the names of some columns, for a message."""
@@ -91,8 +103,8 @@ class Table:
 
     def without_header(self) -> "Table":
         """Return the table with its header as the first row, where it proves to be data."""
-        rows = [Row(self.header_line, self.header or []), *self.rows]
-        return replace(self, header=None, rows=rows, header_line=0)
+        rows = [Row(self.header_row.line if self.header_row else 0, self.header or []), *self.rows]
+        return replace(self, header=None, rows=rows, header_row=None)
 
     def place(self, row: int) -> str:
         """Return where ``rows[row]`` stands in the file, such as ``line 7``."""
@@ -101,6 +113,11 @@ class Table:
     def error(self, row: int, problem: str) -> ValueError:
         """Return the error to raise about ``rows[row]``."""
         return ValueError(f"{self.path}, {self.place(row)}: {problem}")
+
+    @cached_property
+    def _titles(self) -> list[str]:
+        names = list(map(unguarded, self.header or [""] * self.width))
+        return [name and title for name, title in zip(names, distinct_names(names), strict=True)]
 
 
 def read_table(
@@ -115,7 +132,7 @@ def read_table(
 
     The arguments are those of :func:`~torchcp.formats.io.rows.read_grid` and :func:`as_table`.
     """
-    grid = read_grid(Path(path), expected=expected, spaces=spaces)
+    grid = read_grid(Path(path), sheet_beside_items, expected=expected, spaces=spaces)
     return as_table(grid, is_data=is_data, names=names)
 
 
@@ -134,7 +151,7 @@ def as_table(grid: Grid, *, is_data: RowTest | None = None, names: Collection[st
     if header is None:
         return _squared(grid, None, rows)
     rows = [row for row in rows if row.cells != header.cells]  # Joined files repeat the header.
-    return replace(_squared(grid, list(map(str, header.cells)), rows), header_line=header.line)
+    return replace(_squared(grid, list(map(str, header.cells)), rows), header_row=header)
 
 
 def unguarded(cell: str) -> str:
@@ -166,4 +183,4 @@ def _squared(grid: Grid, header: list[str] | None, rows: list[Row]) -> Table:
             f"{grid.path} holds no table. Separate its cells by commas, semicolons or tabs."
         )
     used = [c for c in range(width) if (header and header[c]) or any(r.cells[c] for r in rows)]
-    return Table(grid.path, header, rows, unit=grid.unit).only(used or [0])
+    return Table(grid.path, header, rows, None, grid.unit, grid.worksheet).only(used or [0])

@@ -1,5 +1,6 @@
 """Named clusters kept in a file, and the placing of new items in them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from torchcp.clustering.estimator import ConstrainedSpectralClustering
 from torchcp.collection.encoding import Encoding
 from torchcp.collection.guided import Collection
 from torchcp.encoders.names import Modality, Precision
+from torchcp.formats.readers.sheet import Roles
 from torchcp.runtime.devices import Device
 from torchcp.runtime.storage import (
     Format,
@@ -25,8 +27,8 @@ from torchcp.runtime.storage import (
 from torchcp.workflows.clustering.names import name_clusters
 from torchcp.workflows.outputs import write_clusters
 
-_FORMAT = Format("torchcp.named_clusters", version=1)
-_SETTINGS = ("modality", "encoder", "precision", "columns")
+_FORMAT = Format("torchcp.named_clusters", version=2)
+_SETTINGS = ("modality", "encoder", "precision", "columns", "joined_by_guess")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +43,8 @@ class ClusterModel:
         encoder: The name of their encoder, or ``None`` for features.
         precision: Its arithmetic.
         columns: The columns that were read, if the input was a table.
+        joined_by_guess: Whether several gave the texts without being named, and so lost their set
+            phrases. Version 1 of the format has no such texts.
     """
 
     model: Any
@@ -50,10 +54,12 @@ class ClusterModel:
     encoder: str | None = None
     precision: Precision = "float32"
     columns: dict[str, Any]
+    joined_by_guess: bool = False
 
     @classmethod
     def of(cls, collection: Collection, model: Any, names: dict[int, str]) -> Self:
         """Take what ``assign`` needs of a collection."""
+        roles = collection.listed.sheet.roles if collection.listed.sheet else Roles()
         return cls(
             model=model,
             ids=collection.items.ids,
@@ -62,6 +68,7 @@ class ClusterModel:
             encoder=collection.encoder,
             precision=collection.precision,
             columns=collection.listed.columns,
+            joined_by_guess=len(roles.texts) > 1 and not roles.texts_were_chosen,
         )
 
     def save(self, path: Path) -> None:
@@ -79,6 +86,7 @@ class ClusterModel:
             given = {at: str(x) for at, x in enumerate(model.cluster_names_) if x is not None}
             return cls(model=model, ids=[], names=name_clusters(model.labels_, given), columns={})
         with _FORMAT.reading(path) as (tensors, info):
+            info = {"joined_by_guess": False} | info
             own = under_prefix("model.", tensors)
             return cls(
                 model=persistence.restore(
@@ -90,14 +98,20 @@ class ClusterModel:
             )
 
     def read(
-        self, path: Path, *, id_column: str | None = None, text_column: str | None = None
+        self,
+        path: Path,
+        *,
+        id_column: str | None = None,
+        text_column: str | Sequence[str] | None = None,
+        sheet: str | None = None,
     ) -> Collection:
         """List new items. A table with the columns of the fitted one is read as that one was."""
-        read, then = partial(Collection.read, path, modality=self.modality), self.columns
+        read = partial(Collection.read, path, modality=self.modality, sheet=sheet)
+        then = self.columns
         try:
             return read(
                 id_column=then.get("id") if id_column is None else id_column,
-                text_column=text_column or then.get("text"),
+                text_column=text_column or (None if self.joined_by_guess else then.get("text")),
                 label_column=then.get("label", ""),
             )
         except ValueError:

@@ -13,6 +13,7 @@ from torchcp.clustering.supervision.evidence import UnsatisfiableError
 from torchcp.collection.guided import Collection
 from torchcp.report.doubts import is_doubtful
 from torchcp.workflows.clustering.assigning import ClusterModel
+from torchcp.workflows.clustering.folders import copy_to_folders
 from torchcp.workflows.clustering.names import name_clusters
 from torchcp.workflows.outputs import write_clusters, written_together
 
@@ -120,14 +121,21 @@ class Clusters:
             "labels": sum(label is not None for label in items.labels),
             "violated_labels": [[items.ids[x], items.labels[x]] for x in self.violated_labels],
             "skipped": self.collection.skipped,
+            **self._corrections(),
         }
 
     def write(
-        self, out: Path, *, details: bool, report: Path | None = None, save: Path | None = None
+        self,
+        out: Path | None,
+        *,
+        details: bool,
+        report: Path | None = None,
+        save: Path | None = None,
     ) -> None:
         """Write the table and what else is asked for. If one fails, none replaces an older file."""
         with written_together(out, report, save) as (table, page, model):
-            self.write_table(table or out, details=details)
+            if table:
+                self.write_table(table, details=details)
             if page:
                 self.write_report(page)
             if model:
@@ -138,9 +146,13 @@ class Clusters:
         clusters = self.model.labels_.tolist()
         added = {"cluster": clusters}
         if details:
-            added["name"] = [self.names[cluster] for cluster in clusters]
-            added["confidence"] = self.model.confidence_.astype(float).round(3).tolist()
+            added["name"] = self._item_names
+            added["confidence"] = self._confidence().tolist()
         write_clusters(path, self.collection, added, details=details)
+
+    def copy_to_folders(self, target: Path) -> None:
+        """Copy the photographs into a folder for each name."""
+        copy_to_folders(target, self.collection.items, self._item_names)
 
     def write_report(self, path: Path) -> None:
         """Write a page of the clusters, the affinity, and the pairs and labels to check."""
@@ -153,6 +165,33 @@ class Clusters:
     def save(self, path: Path) -> None:
         """Store the model with its ids, names and encoder, for ``torchcp assign``."""
         ClusterModel.of(self.collection, self.model, self.names).save(path)
+
+    def _confidence(self) -> np.ndarray:
+        """Keep 1 for the labels that hold: that is how the next round of corrections finds them."""
+        confidence = self.model.confidence_.astype(float).round(3).clip(max=0.999)
+        labelled = {x for x, label in enumerate(self.collection.items.labels) if label is not None}
+        confidence[list(labelled.difference(self.violated_labels))] = 1
+        return confidence
+
+    def _corrections(self) -> dict[str, Any]:
+        """Count the names that a person changed, and the other rows that took one of those."""
+        if (changes := self.collection.changes) is None:
+            return {}
+        names = self.collection.spread(self._item_names)
+        rows = list(zip(changes.before, changes.changed, names, strict=True))
+        typed = {name for _, changed, name in rows if changed}
+        followed = [
+            old not in ("", new) and new in typed for old, changed, new in rows if not changed
+        ]
+        return {
+            "changes": sum(changes.changed),
+            "renamed": changes.renamed,
+            "followed": sum(followed),
+        }
+
+    @cached_property
+    def _item_names(self) -> list[str]:
+        return [self.names[cluster] for cluster in self.model.labels_.tolist()]
 
     @cached_property
     def _given_names(self) -> dict[int, str]:

@@ -1,46 +1,16 @@
 """A name for every cluster: the user's label, or else the words that set its texts apart."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, count
+from itertools import count
 
 import numpy as np
-import regex
 from scipy.sparse import csr_array
 
 from torchcp.formats.io.decoding import folded
+from torchcp.workflows.clustering.words import Words
 
 _WORDS_IN_A_NAME = 3
-_LONGEST_WORD = 30
 _STEM = 7  # Letters: enough to join "currency" and "currencies", and not "transfer" and "transit".
-# Scripts that put no spaces between words are cut into overlapping pairs of letters.
-_UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}"
-_WORD = regex.compile(
-    rf"(?V1)([{_UNSPACED}]+)|[\p{{L}}--[{_UNSPACED}]][[\p{{L}}\p{{M}}\p{{N}}'’]--[{_UNSPACED}]]*"
-)
-# Words that say nothing of a topic, yet may be common in one cluster. In other languages the score
-# alone keeps such words down. scikit-learn's list would drop "bill", "amount" and "top".
-_FILLER = """
-a about after all also am an and any are as at be because been before being but by can can't cannot
-could did didn't do does doesn't don't for from get got had has hasn't have haven't he hello help
-her here hi him his how i i'd i'll i'm i've if in into is isn't it it's its just know like may me
-might my na nan need no not null of on or our please she should so some tell than thank thanks that
-the their them then there these they this those to too us very want was wasn't we were what what's
-when where which who why will with won't would you your
-"""
-_IGNORED = frozenset(_FILLER.split())
-
-
-class Words:
-    """Which text holds which word. Finding that is the slow part of naming, so it can be kept."""
-
-    def __init__(self, texts: Sequence[str]) -> None:
-        vocabulary: dict[str, int] = {}
-        held = [[vocabulary.setdefault(w, len(vocabulary)) for w in _words(text)] for text in texts]
-        self.spelling, self.per_text = list(vocabulary), np.array(list(map(len, held)), dtype=int)
-        self.columns = np.fromiter(chain.from_iterable(held), dtype=int)
-
-    def __len__(self) -> int:
-        return len(self.per_text)
 
 
 def name_clusters(
@@ -91,17 +61,6 @@ def telling_words(clusters: np.ndarray, texts: Sequence[str] | Words) -> dict[in
         ranked = words[telling][np.lexsort((-share[telling], -score[telling]))]
         found[number] = _distinct(spelling[word] for word in ranked)
     return found
-
-
-def _words(text: str) -> list[str]:
-    found = []
-    for match in _WORD.finditer(text.lower().replace("’", "'")):
-        if match[1]:
-            letters = regex.findall(r"\X", match[1])
-            found += ["".join(letters[at : at + 2]) for at in range(max(len(letters) - 1, 1))]
-        elif 1 < len(word := match[0].rstrip("'")) <= _LONGEST_WORD and word not in _IGNORED:
-            found.append(word)
-    return list(dict.fromkeys(found))
 
 
 def _distinct(ranked: Iterator[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 # Excel's own limits.
 _MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS, _LARGEST_EXACT = 1_048_576, 16_384, 32_767, 10**15
 _NARROWEST, _WIDEST = 8, 70
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_workbook(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -24,10 +26,7 @@ def write_workbook(path: Path, header: Sequence[str], rows: Sequence[Sequence[An
     sheet.freeze_panes = "A2"
     sheet.auto_filter.ref = f"A1:{get_column_letter(max(len(header), 1))}{len(rows) + 1}"
     for at, cells in enumerate(zip(header, *rows[:200], strict=False), start=1):
-        longest = max(len(str(cell or "")) for cell in cells) + 4  # Room for the filter's button.
-        sheet.column_dimensions[get_column_letter(at)].width = min(
-            max(longest, _NARROWEST), _WIDEST
-        )
+        sheet.column_dimensions[get_column_letter(at)].width = column_width(cells)
 
     names = [_text_cell(sheet, name) for name in header]
     for name in names:
@@ -36,6 +35,17 @@ def write_workbook(path: Path, header: Sequence[str], rows: Sequence[Sequence[An
     for row in rows:
         sheet.append([_text_cell(sheet, v) if isinstance(v, str) else v for v in row])
     book.save(path)
+
+
+def column_width(cells: Sequence[Any]) -> int:
+    """Return a width at which a column's first cells can be read, beside a filter's button."""
+    longest = max(len(str(cell or "")) for cell in cells[:200]) + 4
+    return min(max(longest, _NARROWEST), _WIDEST)
+
+
+def storable_text(text: str) -> str:
+    """Replace the characters that XML forbids, of which one makes a workbook unreadable."""
+    return _NOT_XML.sub("\ufffd", text)
 
 
 def _storable(value: Any) -> Any:
@@ -60,9 +70,9 @@ def _check_fits(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 def _text_cell(sheet: Any, text: str) -> Any:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
+    cell = WriteOnlyCell(sheet, storable_text(text))
     cell.data_type = "s"
     if not text[:1].isalpha():  # So that it stays text when the user edits it.
         cell.quotePrefix = True

@@ -1,23 +1,20 @@
-"""The labels that a user means by an edited output: names, clusters or labels may be corrected."""
+"""The name that a user means by each row of an output: its name, cluster or label may be edited."""
 
 import warnings
-from collections import Counter
 from itertools import chain
-from pathlib import Path
 
 from torchcp.formats.infer.contents import filled_share, mostly
 from torchcp.formats.infer.guessing import begun_labels, label_columns
 from torchcp.formats.infer.joining import Keys
 from torchcp.formats.io.decoding import folded
-from torchcp.formats.readers.previous import read_previous
+from torchcp.formats.readers.previous import Output
 from torchcp.formats.table.numbers import whole_number
-from torchcp.formats.table.results import own_columns, result_columns
+from torchcp.formats.table.results import own_columns, result_columns, usual_names
 from torchcp.formats.table.table import Table
-from torchcp.runtime.files import PathLike
 
 
 def corrected_names(
-    table: Table, keys: Keys, positions: list[int], chosen: str | None, original: PathLike | None
+    table: Table, keys: Keys, positions: list[int], chosen: str | None, earlier: Output | None
 ) -> list[str]:
     """Return each row's group by name, following whichever of its cells was corrected.
 
@@ -26,10 +23,10 @@ def corrected_names(
         keys: The items.
         positions: Each row's item.
         chosen: ``name`` or ``cluster`` to follow that column alone.
-        original: The output before it was edited. Without it, a changed cluster looks just like a
+        earlier: The output before it was edited. Without it, a changed cluster looks just like a
             changed name, and the name is followed.
     """
-    columns = result_columns(table)
+    columns = result_columns(table.header)
     names = table.column(columns["name"])
     clusters = [_cluster(cell) for cell in table.column(columns["cluster"])]
     if chosen == "name":
@@ -37,19 +34,27 @@ def corrected_names(
     if chosen == "cluster":
         return _follow_clusters(clusters, names, moved=[True] * len(names))
 
-    if original is not None and not Path(original).samefile(table.path):
-        before = read_previous(original, keys.items)[positions].tolist()
-        moved = [old >= 0 and str(old) != new for old, new in zip(before, clusters, strict=True)]
-        # Where the name was changed along with the cluster, it says more: it may be a new one.
-        usual = _usual_names([str(old) for old in before], names)
-        moved = [
-            m and name == usual.get(str(old))
-            for m, name, old in zip(moved, names, before, strict=True)
-        ]
-        names = _follow_clusters(clusters, names, moved)
-    else:
+    if earlier is None:
         _mention_doubt(table, clusters, names)
-    return _with_own_labels(own_columns(table), keys, positions, names)
+    else:
+        before = [_cluster(str(number)) for number in earlier.clusters[positions]]
+        usual = usual_names(before, names)
+        # Where the name was changed along with the cluster, it says more: it may be a new one.
+        rows = zip(before, clusters, names, strict=True)
+        moved = [old not in ("", new) and name == usual.get(old) for old, new, name in rows]
+        names = _follow_clusters(clusters, names, moved)
+    written = [earlier.names[item] if earlier else "" for item in positions]
+    return _with_own_labels(own_columns(table), keys, positions, names, written)
+
+
+def own_label_column(own: Table, names: list[str]) -> int | None:
+    """Return the column of an output in which the user had labelled some of the rows."""
+    # Under an unknown name, the labels show by having given the clusters their names.
+    is_name = set(names).__contains__
+    naming = (at for at in begun_labels(own) if mostly(is_name, own.column(at)))
+    column = next(chain(label_columns(own), naming), None)
+    # A full one is the truth to compare with, or another grouping.
+    return None if column is None or filled_share(own.column(column)) > 0.9 else column
 
 
 def _cluster(cell: str) -> str:
@@ -57,20 +62,14 @@ def _cluster(cell: str) -> str:
     return cell if number is None else "" if number < 0 else str(number)
 
 
-def _usual_names(clusters: list[str], names: list[str]) -> dict[str, str]:
-    """Return the name that most rows of each cluster have."""
-    counts = Counter(pair for pair in zip(clusters, names, strict=True) if all(pair))
-    return dict(pair for pair, _ in reversed(counts.most_common()))
-
-
 def _follow_clusters(clusters: list[str], names: list[str], moved: list[bool]) -> list[str]:
     """Give the rows that were ``moved`` the name of their new cluster."""
     settled = (
         clusters if all(moved) else ["" if m else c for m, c in zip(moved, clusters, strict=True)]
     )
-    usual = _usual_names(settled, names)
+    usual = usual_names(settled, names)
     # A new cluster's rows still carry their old one's name, which stays with the larger part.
-    owner = _usual_names(names, settled)
+    owner = usual_names(names, settled)
 
     def name_of(cluster: str) -> str:
         if cluster in usual and (not all(moved) or owner[usual[cluster]] == cluster):
@@ -82,7 +81,7 @@ def _follow_clusters(clusters: list[str], names: list[str], moved: list[bool]) -
 
 
 def _mention_doubt(table: Table, clusters: list[str], names: list[str]) -> None:
-    usual, owner = _usual_names(clusters, names), _usual_names(names, clusters)
+    usual, owner = usual_names(clusters, names), usual_names(names, clusters)
     rows = enumerate(zip(clusters, names, strict=True))
     odd = [row for row, (c, n) in rows if c and n and (usual[c] != n or owner[n] != c)]
     if odd:
@@ -94,25 +93,20 @@ def _mention_doubt(table: Table, clusters: list[str], names: list[str]) -> None:
         )
 
 
-def _with_own_labels(own: Table, keys: Keys, positions: list[int], names: list[str]) -> list[str]:
+def _with_own_labels(
+    own: Table, keys: Keys, positions: list[int], names: list[str], written: list[str]
+) -> list[str]:
     """Let the user's own label count where it was typed since the input, or the name is empty."""
-    # Under an unknown name, the labels show by having given the clusters their names.
-    is_name = set(names).__contains__
-    naming = (at for at in begun_labels(own) if mostly(is_name, own.column(at)))
-    column = next(chain(label_columns(own), naming), None)
-    if column is None:
+    if (column := own_label_column(own, names)) is None:
         return names
     cells = before = own.column(column)
-    if filled_share(cells) > 0.9:  # Then it is the truth to compare with, or another grouping.
-        return names
     if keys.own and (given := keys.own.called(own.title(column))) is not None:
         in_input = keys.own.column(given)
         before = [in_input[item] for item in positions]
     rows = zip(cells, before, names, strict=True)
     labels = [cell if cell and (cell != old or not name) else name for cell, old, name in rows]
-    if odd := [
-        row for row, cell in enumerate(cells) if cell and folded(cell) != folded(labels[row])
-    ]:
+    typed = (row for row, label in enumerate(labels) if cells[row] and label != written[row])
+    if odd := [row for row in typed if folded(cells[row]) != folded(labels[row])]:
         warnings.warn(
             f"{own.path}: the name and {own.name(column)} disagree on {len(odd):,} of the rows, "
             f"first on {own.place(odd[0])}, and the name was followed. Choose with --label-column.",
