@@ -1,5 +1,6 @@
 """The page, end to end in Chromium."""
 
+from itertools import combinations
 from zipfile import ZipFile
 
 import numpy as np
@@ -63,6 +64,13 @@ def select(page, count):
 def said(page, text):
     expect(page.locator("#toast")).to_contain_text(text)
     expect(page.locator("main")).to_have_attribute("aria-busy", "false")
+
+
+def overlap(*boxes):
+    return all(
+        max(box[start] for box in boxes) + 1 < min(box[start] + box[size] for box in boxes)
+        for start, size in (("x", "width"), ("y", "height"))
+    )
 
 
 def download(page, name, folder):
@@ -207,6 +215,10 @@ def test_a_review_is_finished_by_key_and_leaves_as_folders(page, session, tmp_pa
     page.locator(".member").click()
     page.keyboard.type("mcoa\n")  # Its c must check nothing.
     said(page, "Moved 1 item to “coast”")
+    page.get_by_label("Find an item").fill("009")
+    page.locator('.member[data-row="9"]').click()
+    page.keyboard.press("4")
+    said(page, "Moved 1 item to “a/b”")
     for following in ("CON", "a/b", "coast"):
         page.keyboard.press("c")
         expect(page.get_by_label("Name of the group")).to_have_value(following)
@@ -216,7 +228,7 @@ def test_a_review_is_finished_by_key_and_leaves_as_folders(page, session, tmp_pa
     assert session.questions() == []
 
     folders = np.array(["coast", "__x", "_CON", "a_b"])[CLASSES]
-    folders[5] = "coast"
+    folders[[5, 9]] = "coast", "a_b"
     with ZipFile(download(page, "folders.zip", tmp_path)) as archive:
         assert archive.namelist() == [f"{x}/{row:03}.jpg" for row, x in enumerate(folders)]
 
@@ -298,12 +310,18 @@ def test_a_tab_cannot_edit_groups_that_it_has_not_seen(page, address, session):
 
 @both_kinds
 @overlapping
-def test_nothing_is_wider_than_a_phone(page, address):
+def test_nothing_overprints_or_is_wider_than_a_phone(page, address, session):
     page.set_viewport_size({"width": 360, "height": 700})
+    for row in range(50):  # Enough for the footer's longest captions.
+        session.answer(Answer(row, row + 50, same_class(row, row + 50)))
+    session.learning.settle()
     answer(page, same_class, 1)
+    expect(page.locator(".sign")).to_contain_text("Recent answers changed")
     expect(page.get_by_role("button", name="Same")).to_be_in_viewport(ratio=1)
-    overflows = "all => all.filter(x => x.scrollWidth > x.clientWidth).map(x => x.textContent)"
-    assert page.locator(".measure, .put").evaluate_all(overflows) == []
+    spills = "all => all.some(x => x.scrollWidth > x.clientWidth)"
+    assert not page.locator(".measure, .measure > *, .put").evaluate_all(spills)
+    captions = [x.bounding_box() for x in page.locator(".measure > :visible").all()]
+    assert not any(overlap(*pair) for pair in combinations(captions, 2))
     views = {"questions": ".side", "groups": ".group", "group?number=0": ".member"}
     for view, part in (views | {"answers": ".answer", "export": ".offer"}).items():
         page.goto(f"{address}#{view}")

@@ -52,6 +52,7 @@ def test_the_two_columns_of_version_0_2_resume_exactly(source, answers, tmp_path
 )
 def test_groups_that_do_not_read_are_named_and_left_alone(source, answers, text, message):
     (table := answers.with_name("answers.groups.csv")).write_text(text)
+    answers.write_text("first,second,link\nT-1,T-5,must\n")
     with pytest.raises(ValueError, match=message):
         open_session(source, answers)
     assert table.read_text() == text
@@ -122,3 +123,27 @@ def test_what_was_said_of_an_item_that_is_left_out_is_kept(source, answers):
     source.write_text(whole)
     with open_session(source, answers) as session:
         assert session.learning.groups.is_checked(1)
+
+
+def test_items_may_leave_the_input_and_come_back(source, answers):
+    with open_session(source, answers) as first:
+        first.answer(Answer(1, 239, True))
+        edit(first, "move", [238], 0)
+        edit(first, "check", 0, True)
+    whole = keep_lines(source, 200)
+    with pytest.warns(match="lacks 40 of"):
+        second = open_session(source, answers)
+    with second:
+        assert second.learning.groups.numbers.tolist() == CLASSES[:200].tolist()
+        edit(second, "name", 1, "Refunds")
+        second.answer(Answer(1, 5, True))
+    source.write_text(whole)
+    with open_session(source, answers) as third:
+        assert (third.record.labels[238], len(third.record.answers)) == (
+            first.record.labels[238],
+            2,
+        )
+        assert third.learning.groups.checked.tolist() == first.learning.groups.checked.tolist()
+    source.write_text(whole.replace("T-", "Other-"))
+    with pytest.raises(ValueError, match="review of other items"):
+        open_session(source, answers)

@@ -9,8 +9,8 @@ import numpy as np
 from torchcp.active.learner import ActiveClustering
 from torchcp.collection.guided import Collection
 from torchcp.review.groups import Groups, obeying
+from torchcp.review.kept import Kept
 from torchcp.review.record import Record
-from torchcp.review.store import Kept
 from torchcp.workflows.clustering.names import Words
 from torchcp.workflows.clustering.questions import fit_learner
 

@@ -4,24 +4,21 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from torchcp.collection.guided import Collection
-from torchcp.collection.items import Items
 from torchcp.formats import check_table_path, read_answers, read_labels, write_table
-from torchcp.formats.infer.joining import Keys
 from torchcp.formats.table.table import read_table
 from torchcp.review.groups import Groups
+from torchcp.review.kept import HEADER, Kept
 from torchcp.review.record import Answer, Record
 from torchcp.workflows.outputs import check_writable, written_together
 
 _HEADER = ["first", "second", "link"]
 _LINKS = {True: "must", False: "cannot", None: "unsure"}
-_GROUPS_HEADER, _YES = ["id", "cluster", "confidence", "checked"], "yes"
-_LARGEST_NUMBER = 1_000_000  # As for the learner, which lists groups by number.
 
 _Table = tuple[list[str], Sequence[Sequence[Any]]]
 
@@ -54,23 +51,11 @@ def claimed(answers: Path) -> Iterator[None]:
         yield
 
 
-class Kept(NamedTuple):
-    """The groups that a review was left with. A new item has the number -1 and no confidence."""
-
-    numbers: np.ndarray
-    confidence: np.ndarray
-    checked: np.ndarray
-
-    @classmethod
-    def nothing(cls, size: int) -> Self:
-        return cls(np.full(size, -1), np.full(size, np.nan), np.zeros(size, dtype=bool))
-
-
 class Store:
     """Reads the files once, and from then on replaces each whole, so that it always reads.
 
     The files name items by id, and a :class:`Record` by the model's row. What they say of an item
-    that is left out today, as blank or unreadable, is written back as it was.
+    that is blank, unreadable or gone today is written back as it was.
     """
 
     def __init__(self, path: Path, collection: Collection, *, temporary: bool = False) -> None:
@@ -78,20 +63,20 @@ class Store:
         self.temporary = temporary
         self.path, self.labels_path, self.groups_path = files_of(path)
         self._stamps = {each: _stamp(each) for each in files_of(path)}
-        listed = collection.listed
-        self._answers = _read_own_answers(self.path, collection)
-        self._labels: Sequence[str | None] = []
-        if self.labels_path.exists() and read_table(self.labels_path).rows:
-            self._labels = read_labels(self.labels_path, listed.keys, label_column="label")
-        self._kept = _read_kept(self.groups_path, listed)
-        # Groups that no work went into are fitted anew, as for another encoder.
-        if not (self._answers or self._labels or self._kept.checked.any()):
-            self._kept = Kept.nothing(len(listed))
+        listed, has_answers = collection.listed, _has_own_answers(self.path)
+        has_labels = self.labels_path.exists() and bool(read_table(self.labels_path).rows)
+        self._kept = Kept.read(self.groups_path, listed, has_work=has_answers or has_labels)
+        keys = listed.keys if len(self._kept.ids) == len(listed) else self._kept.ids.tolist()
+        self._answers = read_answers(self.path, keys) if has_answers else []
+        self._labels = (
+            read_labels(self.labels_path, keys, label_column="label") if has_labels else []
+        )
 
     def open(self, collection: Collection) -> tuple[Record, Kept]:
         """Return what the files say of the encoded items, on top of the labels that those have."""
-        self._collection, self._in_use = collection, collection.places >= 0
-        places, ids = collection.places.tolist(), collection.listed.ids
+        ids, self._ids = self._kept.ids, collection.items.ids
+        places = collection.places.tolist() + [-1] * (len(ids) - len(collection.listed))
+        self._in_use = np.array(places) >= 0
         answers = [Answer(places[i], places[j], same) for i, j, same in self._answers]
         given = {row: x for row, x in enumerate(collection.items.labels) if x is not None}
         labels = {places[at]: x for at, x in enumerate(self._labels) if x and places[at] >= 0}
@@ -130,26 +115,20 @@ class Store:
         self._write({self.groups_path: self._group_table(groups)})
 
     def _answer_table(self, record: Record) -> _Table:
-        ids = self._collection.items.ids
-        rows = [(ids[i], ids[j], _LINKS[same]) for i, j, same in record.answers.values()]
+        rows = [
+            (self._ids[i], self._ids[j], _LINKS[same]) for i, j, same in record.answers.values()
+        ]
         return _HEADER, self._idle_answers + rows
 
     def _label_table(self, record: Record) -> _Table:
-        ids = self._collection.items.ids
-        rows = [(ids[row], label) for row, label in sorted(record.labels.items())]
+        rows = [(self._ids[row], label) for row, label in sorted(record.labels.items())]
         return ["id", "label"], self._idle_labels + rows
 
     def _group_table(self, groups: Groups) -> _Table:
-        kept = Kept(*(column.copy() for column in self._kept))
-        for column, now in zip(
-            kept, (groups.numbers, groups.confidence, groups.checked), strict=True
-        ):
-            column[self._in_use] = now
-        rows = zip(self._collection.listed.ids, *(x.tolist() for x in kept), strict=True)
-        return _GROUPS_HEADER, [
-            (name, number, confidence, _YES * checked) if number >= 0 else (name, None, None, None)
-            for name, number, confidence, checked in rows
-        ]
+        kept, used = Kept(*(column.copy() for column in self._kept)), self._in_use
+        kept.numbers[used], kept.checked[used] = groups.numbers, groups.checked
+        kept.confidence[used] = groups.confidence
+        return HEADER, kept.rows()
 
     def _write(self, tables: dict[Path, _Table]) -> None:
         for path in tables:
@@ -163,36 +142,16 @@ class Store:
         _sync_folder(self.path.resolve().parent)
 
 
-def _read_kept(path: Path, items: Items) -> Kept:
-    """Read the groups, passing over items that are gone. Version 0.2 wrote only two columns."""
-    kept = Kept.nothing(len(items))
-    if not path.exists():
-        return kept
-    table = read_table(path, names=_GROUPS_HEADER)
-    join = Keys(items.keys).join(table, "id", (), strict=False)
-    if join is None or table.header not in (_GROUPS_HEADER, _GROUPS_HEADER[:2]):
-        raise ValueError(f"{path} has other columns than a review writes. Rename it.")
-    for row, item in enumerate(join.positions):
-        _, number, confidence, checked = [*table.rows[row].cells, "", ""][:4]
-        if number and not (number.isdecimal() and int(number) <= _LARGEST_NUMBER):
-            raise table.error(row, f"{number[:60]!r} is no group's number. Write one, or nothing.")
-        if number and item >= 0:
-            kept.numbers[item], kept.checked[item] = int(number), bool(checked)
-            with suppress(ValueError):  # The learner fills in what is missing.
-                kept.confidence[item] = float(confidence)
-    return kept
-
-
-def _read_own_answers(path: Path, collection: Collection) -> list[tuple[int, int, bool | None]]:
+def _has_own_answers(path: Path) -> bool:
     if _is_blank(path):
-        return []
+        return False
     table = read_table(path, names=_HEADER)
     if table.rows and [name.lower() for name in table.header or ()] != _HEADER:
         raise ValueError(
             f"--answers would rewrite {path} with only the columns first, second and link. "
             "Give it as --constraints, and name a new file for --answers."
         )
-    return read_answers(path, collection.listed.keys) if table.rows else []
+    return bool(table.rows)
 
 
 def _is_blank(path: Path) -> bool:

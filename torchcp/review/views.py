@@ -16,6 +16,7 @@ Json = dict[str, Any]
 
 PAGE = 48  # Fills rows of 2, 3, 4, 6 or 8.
 _COMPANIONS, _SAMPLES, _FEATURES, _MOST_BARS = 6, 6, 12, 60
+_DIGIT_KEYS = 9
 _LONG_TEXT, _SHORT_TEXT = 5000, 600
 
 
@@ -80,7 +81,8 @@ def targets(session: Session, row: int) -> Json:
 
 def members(session: Session, number: int | None, page: int, find: str, *, backwards: bool) -> Json:
     """List a page of a group, of the items that hold ``find``, or else of the doubtful ones."""
-    groups, about = session.learning.settle(), {}
+    groups = session.learning.settle()
+    about: Json = {}
     if number is None:
         rows = np.concatenate(list(groups.members.values())) if find else groups.doubtful
     elif number in groups.members:
@@ -89,6 +91,9 @@ def members(session: Session, number: int | None, page: int, find: str, *, backw
     else:
         return {"gone": True}
     shown, paging = _paged(rows[session.matching(find)[rows]] if find else rows, page)
+    # In the order of their numbers, so that a few groups keep their keys from view to view.
+    nearby = sorted(groups.nearest_to(rows[0])[:_DIGIT_KEYS]) if len(rows) else []
+    about["nearby"] = [_group(groups, other) for other in nearby]
     return paging | about | {"members": [_member(groups, int(row)) for row in shown]}
 
 

@@ -4,6 +4,7 @@ import shutil
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from playwright.sync_api import Browser, Page, sync_playwright
 
@@ -67,3 +68,11 @@ def answer(
         page.keyboard.press(KEYS[oracle(*rows)])
         waits.append(page.evaluate("window.next"))
     return waits
+
+
+def exported(page: Page) -> bytes:
+    """Download the table from the page."""
+    page.locator("nav").get_by_text("Export").click()
+    with page.expect_download(timeout=0) as started:
+        page.get_by_role("button", name="groups.csv").click()
+    return Path(started.value.path()).read_bytes()

@@ -24,7 +24,7 @@ from torchcp.formats import read_labels, read_previous
 from torchcp.review.session import Session
 from torchcp.review.store import Store
 from torchcp.runtime.files import data_folder
-from training.common.browser import answer, chromium, serving
+from training.common.browser import answer, chromium, exported, serving
 from training.common.tables import print_table
 from training.common.timing import timed
 
@@ -42,10 +42,7 @@ def review(
             page = browser.new_page()
             page.goto(server.address)
             waits = answer(page, lambda i, j: bool(classes[i] == classes[j]), count, pause)
-            page.get_by_role("link", name="Export").click()
-            with page.expect_download(timeout=0) as started:
-                page.get_by_role("button", name="groups.csv").click()
-            started.value.save_as(table := Path(folder, "groups.csv"))
+            (table := Path(folder, "groups.csv")).write_bytes(exported(page))
         return waits, adjusted_rand_score(classes, read_previous(table, collection.listed.keys))
 
 
@@ -54,6 +51,14 @@ def banking77() -> tuple[Collection, np.ndarray]:
     path = data_folder() / "banking77" / "train.csv"
     collection = Collection.read(path, label_column="").encoded(MINILM, Encoding())
     return collection, np.array(read_labels(path, collection.listed.keys, label_column="label"))
+
+
+def scene() -> tuple[Collection, np.ndarray]:
+    """Return the photographs with their stored DINOv2 features, and their classes."""
+    stored = np.load(data_folder() / "embeddings" / "scene8.npz")
+    vectors = torch.from_numpy(stored["dinov2_small"]).float()
+    photographs = Collection.read(data_folder() / "scene8")
+    return photographs.keeping(replace(photographs.items, vectors=vectors)), stored["labels"]
 
 
 def waits(count: int, pauses: list[float]) -> Iterator[list[str | float]]:
@@ -67,13 +72,10 @@ def waits(count: int, pauses: list[float]) -> Iterator[list[str | float]]:
 
 
 def accuracy(count: int, pauses: list[float], seeds: int) -> Iterator[list[str | float]]:
-    stored = np.load(data_folder() / "embeddings" / "scene8.npz")
-    vectors, classes = torch.from_numpy(stored["dinov2_small"]).float(), stored["labels"]
-    photographs = Collection.read(data_folder() / "scene8")
-    collection = photographs.keeping(replace(photographs.items, vectors=vectors))
+    collection, classes = scene()
     rows = []
     for seed in range(seeds):
-        learner = ActiveClustering(random_state=seed).fit(vectors)
+        learner = ActiveClustering(random_state=seed).fit(collection.items.vectors)
         learner.run(lambda i, j: bool(classes[i] == classes[j]), count)
         on_page = [review(collection, classes, count, pause, seed)[1] for pause in pauses]
         rows.append([adjusted_rand_score(classes, learner.labels_), *on_page])

@@ -9,7 +9,7 @@ export function nameField(group, seen, properties = {}) {
   const input = h("input", {
     ...properties,
     value: isUnnamed(group) ? "" : group.name,
-    placeholder: `Name group ${group.number}`,
+    placeholder: `Group ${group.number}`,
     ariaLabel: "Name of the group",
     maxLength: LONGEST_NAME,
     dir: "auto",

@@ -2,7 +2,7 @@
 
 import { counted, figure, fill, h, icon, keyed } from "./dom.js";
 import { nameField, searchField } from "./fields.js";
-import { chooseTarget, nameNewGroup } from "./moving.js";
+import { chooseTarget, nameNewGroup, quickTargets } from "./moving.js";
 import { Selection, content, empty, enlarge, groupName, here, nameOf, pager } from "./parts.js";
 import { edit, get } from "./server.js";
 
@@ -27,6 +27,7 @@ export async function members(query) {
     const bar = chosenItems.bar((items) => [
       keyed("button.primary", "m", { onclick: () => chooseTarget(items, group, send) }, "Move to…"),
       keyed("button", "s", { onclick: () => nameNewGroup(items, send) }, "Split off"),
+      quickTargets(items, found.nearby, group, send),
     ]);
     const tiles = found.members.map((item) => tile(item, !group));
     const none = find

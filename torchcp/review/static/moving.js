@@ -1,10 +1,25 @@
-// The dialogs that put items in another group, or in a new one.
+// Putting items in another group, or in a new one.
 
-import { counted, dialog, fill, h } from "./dom.js";
+import { counted, dialog, fill, h, keyed } from "./dom.js";
 import { LONGEST_NAME, content, groupName, nameOf } from "./parts.js";
 import { get } from "./server.js";
 
 const MOST_TARGETS = 100; // Typing finds the others.
+
+function move(items, group, send) {
+  const done = `Moved ${counted(items.length, "item")} to “${nameOf(group)}”.`;
+  send("move", { items, groups: [group.number] }, done);
+}
+
+/** A button for each of up to nine groups, which the digits press. */
+export function quickTargets(items, groups, from, send) {
+  const button = (group, at) => {
+    const onclick = () => move(items, group, send);
+    const properties = { "data-number": group.number, title: "Move them here", onclick };
+    return group.number !== from?.number && keyed("button", `${at + 1}`, properties, groupName(group));
+  };
+  return h(".nearby", groups.map(button));
+}
 
 /** Offer the groups but `from`, the nearest first. `send(what, body, done)` makes the edit. */
 export function chooseTarget(items, from, send) {
@@ -16,7 +31,7 @@ export function chooseTarget(items, from, send) {
   function option(group) {
     const onclick = () => {
       box.close();
-      send("move", { items, groups: [group.number] }, `Moved ${moved} to “${nameOf(group)}”.`);
+      move(items, group, send);
     };
     const about = h("span.about", groupName(group), h("small", counted(group.size, "item")));
     return h(
