@@ -62,7 +62,9 @@ def test_sampling_keeps_the_weight_between_classes():
     x, y = make_blobs(600, 4, centers=3, cluster_std=4, random_state=0)
     graph = torchcp.knn_graph(x, 10, metric="euclidean")
     labels = torchcp.Constraints.from_labels(np.where(np.arange(600) < 90, y, -1), balance=True)
-    affinity = torchcp.adjust_affinity(graph, torchcp.E2CP()(graph, labels), gain=100)
+    affinity = torchcp.adjust_affinity(
+        graph, torchcp.E2CP(route="factored")(graph, labels), gain=100
+    )
 
     sampled = sparsify(affinity, make_generator(0))
 
