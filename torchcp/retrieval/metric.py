@@ -18,31 +18,42 @@ class _QueryMean(Metric):
     is_differentiable = False
     higher_is_better = True
     full_state_update = False
-    total: Tensor
     queries: Tensor
 
-    def __init__(self, empty: Empty, **kwargs: Any) -> None:
+    def __init__(self, figure: str, empty: Empty, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         check_choice("empty", empty, get_args(Empty))
         self.empty = empty
-        self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
+        # `MetricCollection` merges metrics whose states have the same names and, after one batch,
+        # the same values. So the name says what is summed.
+        self._total = f"total_{figure}_{empty}"
+        self.add_state(self._total, torch.tensor(0.0), dist_reduce_fx="sum")
         self.add_state("queries", torch.tensor(0), dist_reduce_fx="sum")
 
     def _add(self, figures: Tensor) -> None:
         figures = counted(figures, self.empty)
         # Not in place: a reset under `inference_mode` leaves states that refuse that outside it.
-        self.total = self.total + figures.sum().to(self.total)
+        total = getattr(self, self._total)
+        setattr(self, self._total, total + figures.sum().to(total))
         self.queries = self.queries + len(figures)
 
     def compute(self) -> Tensor:
-        return self.total / self.queries
+        return getattr(self, self._total) / self.queries
 
 
 class MeanAveragePrecision(_QueryMean):
     """:func:`torchcp.mean_average_precision` over batches of queries, each with a whole gallery.
 
-    It takes that function's options, and any of ``torchmetrics.Metric``. The result is NaN until
-    a query has been counted.
+    ``update`` takes a ``[queries, gallery]`` similarity and both sides' labels. The result is NaN
+    until a query has been counted.
+
+    Args:
+        k: Look at the first k ranks only.
+        denominator: With ``k``, divide by the relevant items ``"retrieved"``, or by min(k, all
+            ``"relevant"`` items).
+        empty: A query with no relevant item is left out (``"skip"``), counts as ``"zero"``, or is
+            an ``"error"``.
+        **kwargs: The options of ``torchmetrics.Metric``.
 
     Example:
         >>> metric = MeanAveragePrecision()
@@ -59,7 +70,7 @@ class MeanAveragePrecision(_QueryMean):
         empty: Empty = "skip",
         **kwargs: Any,
     ) -> None:
-        super().__init__(empty, **kwargs)
+        super().__init__(f"precision_at_{k}_of_{denominator}", empty, **kwargs)
         check_choice("denominator", denominator, get_args(Denominator))
         if k is not None:
             check_count("k", k)
@@ -76,8 +87,13 @@ class MeanAveragePrecision(_QueryMean):
 class RecallAtK(_QueryMean):
     """:func:`torchcp.recall_at_k` over batches of queries, each with a whole gallery.
 
-    It takes that function's options, and any of ``torchmetrics.Metric``. The result is NaN until
-    a query has been counted.
+    ``update`` takes a ``[queries, gallery]`` similarity and both sides' labels. The result is NaN
+    until a query has been counted.
+
+    Args:
+        k: The number of ranks in which a relevant item counts.
+        empty: As for :class:`MeanAveragePrecision`.
+        **kwargs: The options of ``torchmetrics.Metric``.
 
     Example:
         >>> metric = RecallAtK(k=1)
@@ -87,7 +103,7 @@ class RecallAtK(_QueryMean):
     """
 
     def __init__(self, k: int = 10, *, empty: Empty = "skip", **kwargs: Any) -> None:
-        super().__init__(empty, **kwargs)
+        super().__init__(f"recall_at_{k}", empty, **kwargs)
         check_count("k", k)
         self.k = k
 
