@@ -6,11 +6,11 @@ import torch
 
 # The layers' arguments that select each way of computing F.
 EXACT_ROUTES = {
-    "dense": {"route": "dense"},
+    "dense": {"route": "dense", "max_steps": 9999},  # Any option of the iteration asks for it.
     "factored": {"route": "factored"},
     "exact": {"exact": True},
 }
-ROUTES = EXACT_ROUTES | {"truncated": {"route": "truncated", "keep": 8}}
+ROUTES = EXACT_ROUTES | {"direct": {}, "truncated": {"route": "truncated", "keep": 8}}
 
 
 def random_affinity(n, *, density=0.15, seed=0):

@@ -134,7 +134,7 @@ def test_no_tensor_is_made_on_the_default_device(route, pipeline, x, record):
 def test_every_operator_has_a_cuda_kernel(route, pipeline, x, record):
     recorder = record(pipeline, x, **ROUTES[route])
     assert recorder.without_kernel() == []
-    assert route == "truncated" or "SparseCsrCUDA" in {key for _, key in recorder.calls}
+    assert route in ("direct", "truncated") or "SparseCsrCUDA" in {key for _, key in recorder.calls}
 
 
 def test_the_checks_notice_what_they_look_for(x, record):
@@ -161,3 +161,18 @@ def test_waits_for_the_device_do_not_grow_with_the_steps(solver, route, x, recor
     few, many = run_to(tol=0.1), run_to(tol=1e-5)
     assert many.calls.total() > few.calls.total() + 100
     assert many.waits == few.waits > 0
+
+
+@pytest.mark.parametrize("size", [64, 1024])
+@pytest.mark.parametrize(("metric", "waits"), [("cosine", 2), ("euclidean", 3), ("hellinger", 3)])
+def test_a_batch_waits_only_to_check_its_features_and_count_its_classes(
+    metric, waits, size, record
+):
+    def step(x):
+        graph = torchcp.knn_graph(x, metric=metric, weights="gaussian")
+        labels = torchcp.Constraints.from_labels(torch.arange(size) % 5 - 1, balance=True)
+        return torchcp.E2CP(learn_alpha=True)(graph, labels).to_dense().square().sum(), None
+
+    recorder = record(step, torch.rand(size, 4))
+    assert recorder.waits == waits
+    assert not [name for name, _ in recorder.calls if "check_errors" in name]

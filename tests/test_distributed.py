@@ -74,7 +74,7 @@ def route_beside_a_rank_short_of_memory(rank):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
         patch.setattr(memory, "_NEGLIGIBLE", 0)
         patch.setattr(memory, "free_bytes", lambda _: 20_000 if rank else 1 << 40)
-        return torchcp.E2CP(keep=1)(graph, pairs).route
+        return torchcp.E2CP(keep=1, tol=1e-5)(graph, pairs).route
 
 
 def metric(rows):

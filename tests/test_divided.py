@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import suppress
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import torch.distributed as dist
 
 import torchcp
 from tests.ranks import join_group
+from torchcp.graph import divided as divided_graph
 from torchcp.linalg import divided
 
 pytestmark = pytest.mark.skipif(not dist.is_available(), reason="needs torch.distributed")
@@ -96,6 +98,7 @@ def mistakes(rank):
         "On rank 2: Row 0 .* NaN|^Row 0": lambda: torchcp.knn_graph(x / (not last), divided=True),
         "rank 2, 4 torch.float64": lambda: torchcp.knn_graph(x[:, last:], divided=True),
         "rank 2, 4 links": lambda: torchcp.E2CP()(graph, labels(LABELS_A % (3 - last))),
+        "must agree.*checksum": lambda: torchcp.E2CP()(graph, labels(LABELS_A.roll(int(last)))),
         "all ranks' items": lambda: torchcp.E2CP()(graph, labels(LABELS_A[last:])),
         "only the factored": lambda: torchcp.E2CP(route="dense")(graph, labels(LABELS_A)),
         "share of the factors": lambda: torchcp.E2CP(memory_budget=1000)(graph, labels(LABELS_A)),
@@ -106,10 +109,27 @@ def mistakes(rank):
     return {expected: error_of(call) for expected, call in calls.items()}
 
 
+def count_exchanges(rank):
+    """Return the all-to-alls and the object gathers of a step with 20 neighbours and 40 classes."""
+    with (
+        patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as arrays,
+        patch.object(dist, "all_gather_object", wraps=dist.all_gather_object) as objects,
+    ):
+        graph = torchcp.knn_graph(features(60, rank), 20, divided=True)
+        scores = torchcp.E2CP(tol=1e-5)(
+            graph, torchcp.Constraints.from_labels(torch.arange(60) % 40)
+        )
+        scores.at([0], [1]).sum().backward()
+    return arrays.call_count, objects.call_count
+
+
 def work(rank, folder):
     join_group(rank, folder, size=3)
-    divided._ENTRIES = 1000  # MAP then takes several rounds, of which one rank needs only one.
+    exchanges = count_exchanges(rank)
+    # Everything then takes several rounds. Of those for MAP, one rank needs only one.
+    divided.AT_ONCE, divided_graph.AT_ONCE = 1000, 100
     results = {case: run(*case, rank) for case in CASES}
+    results["exchanges"] = exchanges
     with torchcp.across_ranks():
         results["inside across_ranks"] = run(*CASES[0], rank)
     results["mistakes"] = mistakes(rank)
@@ -144,6 +164,12 @@ def test_graphs_scores_topk_gradients_and_map(case, ranks):
         "own rows": [row for each in ranks for row in each[case]["own rows"]],
     }
     torch.testing.assert_close(found, run(*case))
+
+
+def test_a_step_exchanges_little_more_than_its_two_solves(ranks):
+    arrays, objects = ranks[0]["exchanges"]
+    assert arrays <= 2 * 13 + 45
+    assert objects == 0
 
 
 def test_across_ranks_around_it_changes_nothing(ranks):

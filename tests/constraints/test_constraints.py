@@ -105,3 +105,18 @@ def test_a_matrix_is_taken_as_it_is(z, convert):
 def test_a_matrix_entry_out_of_range_is_named(value):
     with pytest.raises(ValueError, match=rf"matrix\[1, 0\] is {value}"):
         Constraints.from_matrix([[0, 1], [value, 0]])
+
+
+@pytest.mark.parametrize("balance", [False, True])
+@pytest.mark.parametrize(
+    "convert", [list, torch.tensor, torch.IntTensor, torch.FloatTensor, lambda y: [*map(str, y)]]
+)
+def test_torchs_ignore_index_is_unlabelled(convert, balance):
+    found = Constraints.from_labels(convert([7, -100, -3, 7, -1, -100]), balance=balance)
+    expected = Constraints.from_labels(["b", None, "a", "b", None, None], balance=balance)
+    assert found.core.shape == (2, 2)
+    assert torch.equal(found.to_dense(), expected.to_dense())
+
+
+def test_a_multi_label_row_of_ignore_index_is_unlabelled():
+    assert not Constraints.from_labels([[1, 0], [-100, -100]]).to_dense()[1].any()

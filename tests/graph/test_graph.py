@@ -4,7 +4,7 @@ import scipy.sparse
 import torch
 
 from tests.reference import assert_matches, normalized, random_affinity
-from torchcp import Graph
+from torchcp import Graph, knn_graph
 from torchcp.graph.graph import transition_matrix
 
 AFFINITY = random_affinity(12)
@@ -63,3 +63,39 @@ def test_detach_cuts_the_gradient():
     graph = Graph.from_affinity(torch.tensor(AFFINITY, requires_grad=True))
     assert graph.to_dense().requires_grad
     assert not graph.detach().to_dense().requires_grad
+
+
+def test_an_edge_index_goes_out_and_comes_back_with_its_gradient(device):
+    def through(x):
+        graph = Graph.from_edge_index(*knn_graph(x, 3).to_edge_index(), size=len(x))
+        return graph.to_dense()
+
+    x = torch.rand(12, 4, dtype=torch.float64, device=device, requires_grad=True)
+    assert_matches(through(x), knn_graph(x, 3).to_dense())
+    assert torch.autograd.gradcheck(through, x, fast_mode=True)
+
+
+def test_an_edge_index_means_what_scipys_coordinates_do():
+    edges, weights = np.array([[0, 0, 1, 2, 0], [1, 1, 0, 2, 3]]), np.arange(1.0, 6)
+    for given, size in ((weights, 6), (None, None)):
+        values = np.ones(5) if given is None else given
+        w = scipy.sparse.coo_array((values, edges), shape=(size or 4,) * 2).toarray()
+        assert_matches(Graph.from_edge_index(edges, given, size).to_dense(), (w + w.T) / 2)
+    assert not Graph.from_edge_index([[], []], size=2).to_dense().any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([[[0, 1], [1, 2], [2, 0]]], "Transpose"),
+        ([[[0, 1], [1, -2]]], r"Edge 1 .*\(1, -2\).*negative"),
+        ([[[0.5], [1]]], "fractional"),
+        ([[[0], [3]], None, 3], "out of range for size=3"),
+        ([[[], []]], "size=None"),
+        ([[[0], [1]], [1, 1]], r"shape \[1\]"),
+        *(([[[0], [1]], [weight]], "finite weight") for weight in (-1, np.nan, np.inf)),
+    ],
+)
+def test_bad_edges_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Graph.from_edge_index(*arguments)

@@ -5,11 +5,18 @@ from scipy.spatial.distance import cdist
 
 from tests.reference import assert_matches
 from torchcp import E2CP, Constraints, knn_graph
+from torchcp.graph import knn
 from torchcp.graph.knn import GraphSettings, Neighborhood
 from torchcp.runtime.storage import Format
 
 every_metric = pytest.mark.parametrize("metric", ["cosine", "euclidean", "hellinger"])
 every_weighting = pytest.mark.parametrize("weights", ["kernel", "gaussian", "temperature"])
+
+
+@pytest.fixture(autouse=True, params=["as a batch", "as a large graph"])
+def _either_way(request, monkeypatch):
+    if request.param == "as a large graph":
+        monkeypatch.setattr(knn, "SMALL", 0)
 
 
 def documented_graph(x, k, metric, weights, *, center=False, temperature=0.1):

@@ -8,8 +8,13 @@ from sklearn.neighbors import NearestNeighbors
 
 from tests.reference import assert_matches
 from torchcp import ApproximationWarning, knn_graph
-from torchcp.graph import neighbors
+from torchcp.graph import knn, neighbors
 from torchcp.graph.neighbors import find_neighbors, find_other_neighbors
+
+
+@pytest.fixture(params=[0, 1024], ids=["as a large graph", "as a batch"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(knn, "SMALL", request.param)
 
 
 def sklearn_edges(x, k, metric="euclidean"):
@@ -23,6 +28,7 @@ def edges(graph):
     return entries.with_values(torch.ones_like(entries.values)).to_dense().cpu().numpy() > 0
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("metric", ["cosine", "euclidean", "hellinger"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_edges_match_scikit_learn(metric, dtype, device):
@@ -40,6 +46,7 @@ def test_queries_in_several_blocks_come_nearest_first():
     assert_matches(find_neighbors(queries, points, 4), expected)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize(
     "move",
     [
@@ -78,7 +85,7 @@ def test_auto_says_when_it_is_approximate(monkeypatch):
     pytest.importorskip("faiss")
     monkeypatch.setattr(neighbors, "_EXACT_LIMIT", 50)
     with pytest.warns(ApproximationWarning, match="search='exact'"):
-        knn_graph(torch.randn(60, 4))
+        find_other_neighbors(torch.randn(60, 4), 5)
 
 
 def test_without_faiss_the_error_names_the_package(monkeypatch):
@@ -87,6 +94,7 @@ def test_without_faiss_the_error_names_the_package(monkeypatch):
         knn_graph(torch.randn(60, 4), search="faiss")
 
 
+@pytest.mark.usefixtures("either_way")
 def test_on_a_mac_faiss_is_not_chosen_unasked(monkeypatch):
     monkeypatch.setattr(neighbors, "_EXACT_LIMIT", 50)
     monkeypatch.setattr(neighbors, "sys", SimpleNamespace(platform="darwin"))

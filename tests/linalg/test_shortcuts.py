@@ -21,7 +21,7 @@ LABELS = torch.arange(N) % 6
 
 def make_graph(x=None):
     x = 3 * torch.eye(6)[LABELS] + torch.randn(N, 6) if x is None else x
-    return torchcp.knn_graph(x, 10, metric="euclidean")
+    return torchcp.Graph(torchcp.knn_graph(x, 10, metric="euclidean").entries)
 
 
 @pytest.fixture
@@ -44,7 +44,9 @@ def test_a_layout_changes_no_score_or_gradient(request):
     def run():
         x = torch.randn(N, 4, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
         graph = make_graph(x)
-        scores = torchcp.E2CP()(graph, torchcp.Constraints.from_labels(LABELS)).to_dense()
+        scores = torchcp.E2CP(route="factored")(
+            graph, torchcp.Constraints.from_labels(LABELS)
+        ).to_dense()
         return graph.entries.layout, scores, torch.autograd.grad(scores.square().sum(), x)
 
     no_layout, *expected = run()
@@ -120,7 +122,7 @@ def test_the_dense_route_with_every_shortcut(kind, monkeypatch, device):
     graph, constraints = make_graph(), torchcp.Constraints.from_labels(LABELS)
     if kind == "pairs":
         constraints = torchcp.Constraints.from_pairs(*torchcp.sample_pairs(LABELS, N), size=N)
-    scores = torchcp.E2CP(route="dense")(graph.to(device), constraints).to_dense().cpu()
+    scores = torchcp.E2CP(route="dense", tol=1e-5)(graph.to(device), constraints).to_dense().cpu()
     weights = graph.to_dense().double().numpy()
     expected = closed_form([weights, weights], constraints.to_dense().numpy(), (0.6, 0.6))
     assert_matches(scores, expected, 5e-5 * abs(expected).max())

@@ -7,6 +7,7 @@ from torch.func import functional_call
 
 from tests.reference import EXACT_ROUTES, ROUTES, assert_matches, random_affinity
 from torchcp import E2CP, MSCP, Constraints, Graph, adjust_affinity, knn_graph
+from torchcp.linalg.product import sampled_matmul, sparse_matmul
 
 gradcheck = partial(torch.autograd.gradcheck, fast_mode=True, atol=1e-7, rtol=1e-4)
 
@@ -135,3 +136,46 @@ def test_memory_for_backward_does_not_grow_with_the_steps(route):
 
     few, many = (held_for_backward(partial(scores, tol)) for tol in (0.5, 1e-12))
     assert few == many
+
+
+def scores_of(x, route):
+    scores = E2CP(**ROUTES[route])(knn_graph(x, 4, weights="gaussian"), pairs(12))
+    return scores.at([0, 2, 4], [1, 3, 9]).square().sum() + scores.to_dense().sin().sum()
+
+
+def test_second_derivatives_of_a_batch_are_right():
+    assert torch.autograd.gradgradcheck(partial(scores_of, route="direct"), variable(12, 4))
+
+
+def test_second_derivatives_of_the_sparse_products_are_right():
+    def products(x):
+        spread = sparse_matmul(knn_graph(x, 4).entries, x)
+        return sampled_matmul(spread, x, torch.tensor([0, 3, 3]), torch.tensor([1, 2, 2]))
+
+    assert torch.autograd.gradgradcheck(products, variable(12, 4))
+
+
+@pytest.mark.parametrize("route", [*EXACT_ROUTES, "truncated"])
+@pytest.mark.parametrize("linear", [False, True])
+def test_second_derivatives_of_an_iteration_are_refused(linear, route):
+    def loss(x):
+        if linear:  # The gradient that comes in is then a constant.
+            return E2CP(**ROUTES[route])(knn_graph(x, 4), pairs(12)).to_dense().sum()
+        return scores_of(x, route)
+
+    x = variable(12, 4)
+    for second in (
+        lambda: torch.autograd.grad(loss(x), x, create_graph=True)[0].sum().backward(),
+        lambda: torch.autograd.functional.vhp(loss, x, torch.ones_like(x)),
+        lambda: torch.func.grad(lambda x: torch.func.grad(loss)(x).sum())(x),
+    ):
+        with pytest.raises(RuntimeError, match="no second derivative"):
+            second()
+
+
+@pytest.mark.usefixtures("kernel")
+@pytest.mark.parametrize("route", ROUTES)
+def test_torch_func_gives_the_gradient(route):
+    x = variable(12, 4)
+    expected = torch.autograd.grad(scores_of(x, route), x)[0]
+    assert_matches(torch.func.grad(scores_of)(x.detach(), route), expected)

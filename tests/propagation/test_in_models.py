@@ -12,7 +12,9 @@ from tests.reference import ROUTES
 from torchcp import (
     E2CP,
     MSCP,
+    ConstrainedSpectralClustering,
     Constraints,
+    HideAndPropagateLoss,
     adjust_affinity,
     knn_graph,
     mean_average_precision,
@@ -123,7 +125,7 @@ def fresh_compiler():
 
 @pytest.mark.usefixtures("fresh_compiler")
 def test_inside_a_compiled_model():
-    model, inputs = Model("factored"), batch()
+    model, inputs = Model("factored"), batch(1025)  # Too many for one graph, which is tested below.
     compiled = torch.compile(model, backend="inductor" if shutil.which("g++") else "aot_eager")
     torch.testing.assert_close(step(compiled, inputs), step(model, inputs))
 
@@ -131,11 +133,12 @@ def test_inside_a_compiled_model():
 @pytest.mark.usefixtures("fresh_compiler")
 @every_route
 def test_new_batches_do_not_compile_again(route):
-    model, graphs = Model(route), []
+    model, graphs, counts = Model(route), [], []
     compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
     for inputs in (batch() for _ in range(3)):
         torch.testing.assert_close(step(compiled, inputs), step(model, inputs))
-    assert len(graphs) == 1  # The model's own arithmetic, and nothing of the layers'.
+        counts.append(len(graphs))
+    assert counts[0] == counts[-1]
 
 
 @pytest.mark.usefixtures("fresh_compiler")
@@ -151,3 +154,69 @@ def test_many_calls_stay_within_the_limit_on_recompilations():
 
     with torch._dynamo.config.patch(fail_on_recompile_limit_hit=True):
         assert torch.compile(loss, backend="eager")(*batch()).isfinite()
+
+
+class OneBatch(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.scale, self.options = nn.Parameter(torch.rand(6) + 0.5), options
+        self.within, self.across = E2CP(learn_alpha=True), MSCP()
+
+    def forward(self, x, labels, pairs):
+        graph = knn_graph((x * self.scale).exp(), 5, **self.options)
+        within = self.within(graph, Constraints.from_labels(labels, balance=True))
+        across = self.across(graph, graph.detach(), pairs)
+        parts = within.to_dense(), within.topk(2).values, across.at([0], [1]), across.block([2])
+        return sum(part.square().sum() for part in parts)
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [({"center": True}, [30, 17, 22]), ({"metric": "euclidean", "weights": "gaussian"}, [30])],
+)
+def test_a_batch_compiles_as_one_graph(options, sizes):
+    model, graphs = OneBatch(**options), []
+    compiled = torch.compile(
+        model, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    for size in sizes:
+        inputs = *batch(size), Constraints.from_pairs([(0, 1)], [(2, 3)], size=(size, size))
+        torch.testing.assert_close(step(compiled, inputs), step(model, inputs))
+    assert len(graphs) <= 2  # The second serves every size.
+    inputs[0][3] = torch.nan
+    with pytest.raises(RuntimeError, match="Bad input"):
+        compiled(*inputs)
+
+
+@every_route
+def test_a_gradient_scaler_skips_the_step_of_an_infinite_embedding(route):
+    encoder, (x, labels) = nn.Linear(6, 4), batch()
+    optimizer, scaler = torch.optim.SGD(encoder.parameters(), 0.1), torch.amp.GradScaler("cpu", 2)
+
+    def moves(x):
+        before = encoder.weight.clone()
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            graph = knn_graph(encoder(x), 5)
+            loss = HideAndPropagateLoss(E2CP(**ROUTES[route]))(
+                graph, Constraints.from_labels(labels)
+            )
+        scaler.scale(loss).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        return not torch.equal(encoder.weight, before)
+
+    assert not moves(x.index_fill(0, torch.tensor(3), 1e6))
+    assert moves(x)
+    assert encoder.weight.isfinite().all()
+
+
+def test_without_a_gradient_scaler_an_infinite_embedding_is_named():
+    x = torch.randn(30, 4).index_fill(0, torch.tensor(3), torch.inf)
+    with torch.autocast("cpu", torch.bfloat16), pytest.raises(ValueError, match="Row 3"):
+        knn_graph(x.requires_grad_())
+    with pytest.raises(ValueError, match="Row 3"):
+        knn_graph(x.detach().half())
+    with torch.autocast("cpu", torch.float16), pytest.raises(ValueError, match="Row 3"):
+        ConstrainedSpectralClustering(2).fit(x)

@@ -4,7 +4,14 @@ import scipy.linalg
 import torch
 from spectralcluster.constraint import ConstraintPropagation
 
-from tests.reference import assert_matches, closed_form, random_affinity, random_sparse, sylvester
+from tests.reference import (
+    EXACT_ROUTES,
+    assert_matches,
+    closed_form,
+    random_affinity,
+    random_sparse,
+    sylvester,
+)
 from torchcp import (
     E2CP,
     MSCP,
@@ -42,7 +49,8 @@ TWO_SOURCES = {
 every_exact_route = pytest.mark.parametrize(
     ("options", "formula"),
     [
-        pytest.param({"route": "dense"}, closed_form, id="dense"),
+        pytest.param({}, closed_form, id="direct"),
+        pytest.param(EXACT_ROUTES["dense"], closed_form, id="dense"),
         pytest.param({"route": "factored"}, closed_form, id="factored"),
         pytest.param({"exact": True}, sylvester, id="exact"),
     ],
@@ -123,9 +131,7 @@ def test_float32_converges_around_the_hubs_that_duplicates_make(alpha):
     assert (found.right - expected.right).norm() < 1e-4 * expected.right.norm()
 
 
-@pytest.mark.parametrize(
-    "options", [{"route": "dense"}, {"route": "factored"}, {"route": "truncated"}, {"exact": True}]
-)
+@pytest.mark.parametrize("options", [{}, {"route": "truncated"}, *EXACT_ROUTES.values()])
 def test_nothing_arrives_where_no_edge_leads(options):
     w = torch.tensor(scipy.linalg.block_diag(W_B, W_A, [[0]], [[0]]), requires_grad=True)
     constraints = Constraints.from_pairs([(0, 1), (2, 66)], [(3, 4)], size=67)
@@ -183,6 +189,7 @@ def test_two_alphas_in_any_container(convert):
     ("graph", "constraints", "message"),
     [
         (torch.tensor(W_A), ONE_SOURCE["pairs"], "knn_graph"),
+        (torch.tensor([[0, 1], [1, 0]]), ONE_SOURCE["pairs"], "from_edge_index.*to_edge_index"),
         (graph_of(W_A), torch.eye(40), "from_matrix"),
         (graph_of(W_B), ONE_SOURCE["pairs"], r"\(40, 40\).*\(25, 25\)"),
         (graph_of(W_A), TWO_SOURCES["pairs"], r"\(40, 25\).*\(40, 40\)"),

@@ -48,7 +48,7 @@ def test_auto_takes_the_cheapest_route_and_says_if_it_approximates(
 ):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        scores = E2CP(memory_budget=budget, keep=16)(graph, constraints)
+        scores = E2CP(memory_budget=budget, keep=16, tol=1e-5)(graph, constraints)
     assert scores.route == route
     assert scores.approximate == (route == "truncated")
     assert [each.category for each in caught] == [ApproximationWarning] * scores.approximate

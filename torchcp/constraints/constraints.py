@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchcp.constraints.labels import UNLABELLED, encode_labels, is_labelled, share_a_label
+from torchcp.constraints.groups import is_batch, link_batches, link_labels
 from torchcp.constraints.pairs import contradicted, read_pairs
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import full_precision
@@ -21,6 +21,10 @@ class Constraints:
     matrix of groups and B the core. A class is one group, and an item in a pair is a group of
     its own. Build one with :meth:`from_pairs`, :meth:`from_labels` or :meth:`from_matrix`; the
     layers move it to the graph's device and dtype.
+
+    Example:
+        >>> Constraints.from_labels([0, 0, 1, -1])
+        Constraints(shape=(4, 4), groups=(2, 2))
     """
 
     row_groups: Tensor
@@ -65,39 +69,38 @@ class Constraints:
         return cls._from_entries(pairs + pairs.T if one_source else pairs, one_source)
 
     @classmethod
-    @full_precision
     def from_labels(cls, labels: Any, other: Any = None, *, balance: bool = False) -> Self:
         """Link labelled items: +1 if they share a class, the diagonal included, and −1 if not.
 
         Args:
-            labels: Numbers or strings, with -1 or ``None`` for unlabelled; or an
+            labels: ``[items]`` numbers or strings, with -1, -100 or ``None`` for unlabelled; or an
                 ``[items, classes]`` matrix of 0 and 1 with zero rows for unlabelled.
             other: The labels of a second source.
             balance: Make each row's must-links sum to 1 and its cannot-links to −1, do the same
                 by columns, and average. Otherwise the many cannot-links drown the must-links.
+
+        Example:
+            >>> Constraints.from_labels(["cat", "dog", None]).to_dense()
+            tensor([[ 1., -1.,  0.],
+                    [-1.,  1.,  0.],
+                    [ 0.,  0.,  0.]])
         """
-        sources, _ = encode_labels(*([labels] if other is None else [labels, other]))
-        grouped = [_group(source.to(sources[0].device)) for source in sources]
-        (rows, row_labels, row_sizes), (cols, col_labels, col_sizes) = grouped[0], grouped[-1]
-        require_memory(
-            64 * len(row_labels) * len(col_labels),
-            rows.device,
-            what=f"Linking {len(row_labels):,} classes or label sets to {len(col_labels):,}",
-            remedy="Use Constraints.from_pairs with a sample of the pairs.",
-        )
-        same = share_a_label(row_labels, col_labels).double()
-        core = 2 * same - 1
-        if balance:
-            core = (_balance_rows(same, col_sizes) + _balance_rows(same.T, row_sizes).T) / 2
-        every = torch.arange(len(col_labels), device=core.device).expand_as(core)
-        return cls(
-            rows, cols, SparseMatrix.from_rows(every, core, len(col_labels)), other is None, True
-        )
+        sources = [labels] if other is None else [labels, other]
+        link = link_batches if all(is_batch(source) for source in sources) else link_labels
+        return cls(*link(sources, balance), other is None, True)
 
     @classmethod
     @full_precision
     def from_matrix(cls, matrix: Any) -> Self:
-        """Take Z as it is: a dense, torch.sparse or SciPy matrix of values in [−1, 1]."""
+        """Take Z as it is.
+
+        Args:
+            matrix: ``[n, m]`` values in [−1, 1]: dense, torch.sparse or SciPy.
+
+        Example:
+            >>> Constraints.from_matrix([[0, 0.5, -1]]).shape
+            (1, 3)
+        """
         entries = SparseMatrix.from_any(matrix, "matrix")
         entries.refuse(entries.values.abs() > 1, "matrix", "must lie in [-1, 1].")
         square = entries.shape[0] == entries.shape[1]
@@ -164,21 +167,6 @@ def _number(items: Tensor, size: int) -> Tensor:
     """Give each of the ``items`` a group of its own, and all others -1."""
     used = items.new_zeros(size).index_fill_(0, items, 1)
     return used.cumsum(0) * used - 1
-
-
-def _group(labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each item's group, and each group's labels and size."""
-    known = is_labelled(labels)
-    distinct, group, sizes = labels[known].unique(
-        dim=0 if labels.ndim == 2 else None, return_inverse=True, return_counts=True
-    )
-    groups = torch.full_like(known, UNLABELLED, dtype=torch.long).masked_scatter_(known, group)
-    return groups, distinct, sizes.double()
-
-
-def _balance_rows(same: Tensor, sizes: Tensor) -> Tensor:
-    must = (same @ sizes)[:, None]
-    return same / must.clamp(min=1) - (1 - same) / (sizes.sum() - must).clamp(min=1)
 
 
 def _balance_totals(values: Tensor) -> Tensor:

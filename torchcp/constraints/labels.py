@@ -9,14 +9,17 @@ from torch import Tensor
 from torchcp.linalg.tensors import as_tensor, first_true
 
 UNLABELLED = -1
+# torch's losses skip this target, so it means unlabelled too.
+IGNORE_INDEX = -100
+_BLANKS = (None, UNLABELLED, IGNORE_INDEX, "", "-1", "-1.0", "-100", "-100.0", "nan", b"nan", b"")
 _USE_A_MATRIX = "Give multi-labels as an [items, classes] matrix of 0 and 1."
 
 
 def encode_labels(*sources: Any) -> tuple[list[Tensor], list[Hashable]]:
     """Number the classes from 0 in sorted order, the same way for every source.
 
-    Single labels may be numbers or strings; -1, ``None``, NaN and ``""`` mean unlabelled and come
-    back as -1. Multi-labels are ``[n, classes]`` matrices of 0 and 1 and come back as booleans.
+    Single labels may be numbers or strings; -1, -100, ``None``, NaN and ``""`` mean unlabelled and
+    come back as -1. Multi-labels are ``[n, classes]`` matrices of 0 and 1, and become booleans.
 
     Returns:
         One tensor per source, and the class that each number stands for.
@@ -49,6 +52,11 @@ def is_labelled(labels: Tensor) -> Tensor:
     return labels.any(dim=1) if labels.ndim == 2 else labels != UNLABELLED
 
 
+def blanks(labels: Tensor) -> Tensor:
+    """Mark the numbers that stand for unlabelled, among labels as a user gave them."""
+    return (labels == UNLABELLED) | (labels == IGNORE_INDEX)
+
+
 def _read(source: Any) -> Tensor | list[Any]:
     if not isinstance(source, Tensor):
         import numpy as np
@@ -67,7 +75,7 @@ def _read(source: Any) -> Tensor | list[Any]:
 
 
 def _indicator(matrix: Tensor) -> Tensor:
-    blank = (matrix == UNLABELLED).all(dim=1)
+    blank = blanks(matrix).all(dim=1)
     if (row := first_true(((matrix != 0) & (matrix != 1)).any(dim=1) & ~blank)) is not None:
         raise ValueError(f"Row {row} of the multi-label matrix holds values other than 0 and 1.")
     return matrix == 1
@@ -76,7 +84,7 @@ def _indicator(matrix: Tensor) -> Tensor:
 def _number_tensors(parts: list[Tensor]) -> tuple[list[Tensor], list[Hashable]]:
     joined = torch.cat([part.to(parts[0].device) for part in parts])
     joined = joined.double() if joined.is_floating_point() else joined.long()
-    known = (joined != UNLABELLED) & ~joined.isnan()
+    known = ~blanks(joined) & ~joined.isnan()
     classes, numbers = joined[known].unique(return_inverse=True)
     codes = torch.full_like(joined, UNLABELLED, dtype=torch.long).masked_scatter_(known, numbers)
     return list(codes.split([len(part) for part in parts])), classes.tolist()
@@ -95,8 +103,6 @@ def _number_objects(parts: list[list[Any]]) -> tuple[list[Tensor], list[Hashable
 def is_blank(label: Any) -> bool:
     """Tell whether a label means unlabelled, also once NumPy has turned it into a string."""
     try:
-        return label in (None, UNLABELLED, "", "-1", "-1.0", "nan", b"nan", b"") or bool(
-            label != label
-        )
+        return label in _BLANKS or bool(label != label)
     except TypeError:  # pandas.NA has no truth value.
         return True

@@ -15,7 +15,7 @@ from torchcp.graph.weights import mean_distance, without_zeros
 from torchcp.linalg.divided import DividedSparse, least_of_shares
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_matrix, full_precision
-from torchcp.runtime.division import Division, recomputed, require_alike, together
+from torchcp.runtime.division import AT_ONCE, Division, recomputed, require_alike, together
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +75,9 @@ class DividedGraph:
         """Return the graph cut off from the features' gradients."""
         return replace(self, entries=self.entries.detach())
 
+    def shifted(self, amount: Tensor) -> Self:
+        return replace(self, entries=self.entries.with_values(self.entries.values + amount))
+
     def transition(self, dtype: torch.dtype) -> DividedSparse:
         """Return this rank's rows of S = D^-1/2 W D^-1/2."""
         weights = DividedSparse.of(self.entries.to(self.device, torch.float64), self.division)
@@ -110,13 +113,16 @@ def _search(points: Tensor, division: Division, settings: GraphSettings) -> Tens
 
 
 def _squared_distances(points: Tensor, neighbors: Tensor, division: Division) -> Tensor:
-    """Take one neighbour of every item at a time, so that no more than one share is fetched."""
+    """Take so few neighbours of every item at a time that little more than a share is fetched."""
 
-    def to_one(rows: Tensor, own: Tensor) -> Tensor:
+    def to_some(rows: Tensor, own: Tensor) -> Tensor:
         fetch, slots = division.fetcher(rows)
-        return squared_distances(own, fetch(own), slots[:, None])
+        return squared_distances(own, fetch(own), slots)
 
-    return torch.cat([recomputed(partial(to_one, rows), points) for rows in neighbors.T], dim=1)
+    rows_at_once = AT_ONCE // points.shape[1]
+    step = len(division) if len(division) <= rows_at_once else rows_at_once // max(division.counts)
+    parts = neighbors.split(max(step, 1), dim=1)
+    return torch.cat([recomputed(partial(to_some, rows), points) for rows in parts], dim=1)
 
 
 def _symmetrized(directed: SparseMatrix, division: Division) -> SparseMatrix:

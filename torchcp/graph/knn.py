@@ -11,10 +11,11 @@ from torchcp.graph.graph import Graph
 from torchcp.graph.metrics import Metric, place, squared_distances
 from torchcp.graph.neighbors import Search, find_neighbors, find_other_neighbors
 from torchcp.graph.settings import GraphSettings
+from torchcp.graph.small import SmallGraph
 from torchcp.graph.weights import Weights, local_bandwidth
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sparse_matmul
-from torchcp.linalg.tensors import as_matrix, full_precision
+from torchcp.linalg.tensors import SMALL, as_matrix, full_precision, may_overflow
 from torchcp.runtime.division import has_other_ranks
 
 
@@ -31,7 +32,11 @@ def knn_graph(
 ) -> Graph:
     """Link each item to its ``k`` nearest others, and symmetrise by W ← (W + Wᵀ) / 2.
 
-    The weights are differentiable in ``x``; the choice of neighbours is not. No N×N array is made.
+    The weights are differentiable in ``x``; the choice of neighbours is not. Up to 1,024 items it
+    compiles with ``fullgraph=True``, and past that it makes no N×N array.
+
+    NaN or infinity in ``x`` is an error that names the row. In float16 training it makes the
+    weights NaN instead, so that the gradient scaler skips the step.
 
     Args:
         x: ``[n, dim]`` features. float64 stays float64, and every other type becomes float32.
@@ -59,9 +64,20 @@ def knn_graph(
                 [0.0000, 0.3000, 0.0000]])
     """
     settings = GraphSettings(k, metric, weights, temperature, center, search)
+    if not may_overflow(x):
+        return _build(x, settings, divided)
+    # A gradient scaler skips a step whose gradient is NaN, but an error would end the run.
+    zero_or_nan = (x - x).sum()
+    return _build(x.nan_to_num(0, 0, 0), settings, divided).shifted(zero_or_nan)
+
+
+def _build(x: Any, settings: GraphSettings, divided: bool) -> Graph:
     if divided and has_other_ranks():
         return cast(Graph, DividedGraph.build(x, settings))  # The layers take it as one.
-    return Neighborhood.build(x, settings)[1]
+    features = as_matrix(x, "the features")
+    if len(features) <= SMALL and settings.search != "faiss":
+        return SmallGraph.build(features, settings)
+    return Neighborhood.build(features, settings)[1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchcp.linalg.tensors import first_true, safe_sqrt
 from torchcp.runtime.memory import blocks
@@ -67,12 +66,13 @@ def about(origin: Tensor, features: Tensor, metric: Metric, *, fitting: bool) ->
 
 def _check_scale(points: Tensor, *, small_too: bool) -> None:
     info, largest = torch.finfo(points.dtype), points.abs().amax(dim=1)
-    if (row := first_true(largest > (info.max / points.shape[1]) ** 0.5 / 4)) is not None:
+    too_large = largest > (info.max / points.shape[1]) ** 0.5 / 4
+    too_small = (largest > 0) & (largest.max() < info.tiny**0.5) & small_too
+    if (row := first_true(too_large | too_small)) is None:
+        return
+    if too_large[row]:
         raise ValueError(f"Row {row} is too large to square in {points.dtype}. Rescale it.")
-    if small_too and 0 < largest.max() < info.tiny**0.5:
-        raise ValueError(
-            f"The features differ too little to square in {points.dtype}. Rescale them."
-        )
+    raise ValueError(f"The features differ too little to square in {points.dtype}. Rescale them.")
 
 
 def _unit_rows(matrix: Tensor) -> Tensor:
@@ -87,6 +87,8 @@ def squared_distances(queries: Tensor, points: Tensor, neighbors: Tensor) -> Ten
 
     Backward recomputes the differences, so no ``[n, k, dim]`` array is kept.
     """
+    if torch.compiler.is_compiling():  # The compiler sees to that itself.
+        return _differences(queries, points, neighbors).square().sum(dim=2)
     return _SquaredDistances.apply(queries, points, neighbors)
 
 
@@ -97,15 +99,17 @@ def _differences(queries: Tensor, points: Tensor, neighbors: Tensor) -> Tensor:
 
 class _SquaredDistances(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, queries: Tensor, points: Tensor, neighbors: Tensor) -> Tensor:
-        ctx.save_for_backward(queries, points, neighbors)
+    def forward(queries: Tensor, points: Tensor, neighbors: Tensor) -> Tensor:
         result = queries.new_empty(neighbors.shape)
         for rows in blocks(len(queries), 8 * neighbors.shape[1] * points.shape[1], points.device):
             result[rows] = _differences(queries[rows], points, neighbors[rows]).square_().sum(dim=2)
         return result
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         queries, points, neighbors = ctx.saved_tensors
         for_queries, for_points = torch.empty_like(queries), torch.zeros_like(points)

@@ -34,7 +34,9 @@ class GraphSettings:
         if self.center and self.metric == "euclidean":
             raise ValueError("center=True changes no Euclidean distance. Leave it out.")
 
-    def log_weights(self, squared: Tensor, neighbors: Tensor, bandwidth: Tensor) -> Tensor:
+    def log_weights(
+        self, squared: Tensor, neighbors: Tensor, bandwidth: Tensor | None = None
+    ) -> Tensor:
         return log_weights(
             squared,
             neighbors,

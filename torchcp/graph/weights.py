@@ -34,7 +34,7 @@ def typical(values: Tensor) -> Tensor:
 def log_weights(
     squared: Tensor,
     neighbors: Tensor,
-    bandwidth: Tensor,
+    bandwidth: Tensor | None,
     *,
     weights: Weights,
     on_sphere: bool,
@@ -45,18 +45,20 @@ def log_weights(
     Args:
         squared: ``[queries, k]`` squared distances.
         neighbors: ``[queries, k]`` positions of the points that they lead to.
-        bandwidth: σ of every point.
+        bandwidth: σ of every point, or ``None`` if the queries are the points.
         weights: The formula; see :func:`torchcp.knn_graph`.
         on_sphere: Whether the points have unit length, so that cos = 1 − d²/2.
         temperature: τ.
     """
     if weights == "temperature":
         return squared / (-2 * temperature)
+    if weights == "kernel" and on_sphere:
+        cosine = torch.rsub(squared, 1, alpha=0.5)
+        positive = cosine > 0
+        # The stand-in for log 0 is finite, so that a softmax over nothing but it is uniform.
+        return cosine.where(positive, 1).log().where(positive, torch.finfo(cosine.dtype).min)
+    bandwidth = local_bandwidth(squared) if bandwidth is None else bandwidth
     if weights == "gaussian":
         own = safe_sqrt(squared).mean(dim=1, keepdim=True)
         return -squared / own.where(own > 0, 1) / bandwidth[neighbors]
-    if on_sphere:
-        cosine = 1 - squared / 2
-        # The stand-in for log 0 is finite, so that a softmax over nothing but it is uniform.
-        return cosine.where(cosine > 0, 1).log().where(cosine > 0, torch.finfo(cosine.dtype).min)
     return squared / (-2 * typical(bandwidth) ** 2)

@@ -21,13 +21,13 @@ from torchcp.linalg.lazy import LazyMatrix, RowFunction, Selection
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import Operator, prepare_product, sampled_matmul, sparse_matmul
 from torchcp.linalg.topk import least_first
-from torchcp.runtime.division import Division, Transfer, recomputed, together
+from torchcp.runtime.division import AT_ONCE, Division, Transfer, recomputed, together
 from torchcp.runtime.ranks import across_ranks
 
-# Columns fetched at once. A rank's edges can reach every item, so its table has to be narrow.
-_TILE = 16
-# Entries of whole rows that the ranks hold between them at once, as one process would alone.
-_ENTRIES = 1 << 20
+
+def _tile(rows: int) -> int:
+    """Return how many columns to fetch at once, where a rank's edges may reach all ``rows``."""
+    return max(AT_ONCE // rows, 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,18 @@ class DividedSparse:
     Attributes:
         local: The rows, whose columns are those of the table that ``fetch`` returns.
         fetch: From this rank's rows of X to the rows of X that its entries need.
+        division: How many rows each rank holds.
     """
 
     local: SparseMatrix
     fetch: Operator
+    division: Division
 
     @classmethod
     def of(cls, rows: SparseMatrix, division: Division) -> Self:
         fetch, col = division.fetcher(rows.col)
         width = int(col.max()) + 1 if len(col) else 0
-        return cls(replace(rows, col=col, shape=(rows.shape[0], width)), fetch)
+        return cls(replace(rows, col=col, shape=(rows.shape[0], width)), fetch, division)
 
     def matmul(self, dense: Tensor) -> Tensor:
         """Return this rank's rows of AX, differentiably."""
@@ -54,7 +56,7 @@ class DividedSparse:
         def multiply(values: Tensor, tile: Tensor) -> Tensor:
             return sparse_matmul(self.local.with_values(values), self.fetch(tile))
 
-        tiles = dense.split(_TILE, dim=1)
+        tiles = dense.split(_tile(len(self.division)), dim=1)
         return torch.cat([recomputed(multiply, self.local.values, tile) for tile in tiles], dim=1)
 
     def diffuse(self, source: Tensor, alpha: Scalar, solver: Solver) -> Tensor:
@@ -72,14 +74,18 @@ class DividedSparse:
             )
             return lambda x: multiply(self.fetch(x))
 
-        def norm(own: Tensor) -> Tensor:
-            return each.join(own.norm()[None]).norm()
+        def in_float64(x: Tensor) -> Tensor:
+            return product(x.dtype)(x)
 
-        each, scaled, result = Division.of(1), product(source.dtype), torch.empty_like(source)
-        for start in range(0, source.shape[1], _TILE):
-            tile = slice(start, start + _TILE)
+        def of_all_rows(norms: Tensor) -> Tensor:
+            return Division([1] * len(self.division.counts)).join(norms[None]).norm(dim=0)
+
+        scaled, result = product(source.dtype), torch.empty_like(source)
+        width = _tile(len(self.division))
+        for start in range(0, source.shape[1], width):
+            tile = slice(start, start + width)
             result[:, tile], residual = solver.iterate(
-                scaled, source[:, tile], alpha, in_float64=lambda x: product(x.dtype)(x), norm=norm
+                scaled, source[:, tile], alpha, in_float64=in_float64, combine=of_all_rows
             )
             solver.check(residual, alpha)
         return result
@@ -119,7 +125,7 @@ class DividedFactored(LazyMatrix):
 
     def per_row(self, function: RowFunction, dtype: torch.dtype) -> Tensor:
         own, counts = self.own_rows, self._rows.counts
-        step = max(_ENTRIES // (self.shape[1] * len(counts)), 1)
+        step = max(AT_ONCE // (self.shape[1] * len(counts)), 1)
         figures = self.left.new_empty(len(own), dtype=dtype)
         # A rank that runs out of rows goes on with none, as the others still need its columns.
         for start in range(0, max(counts), step):
@@ -156,7 +162,8 @@ class DividedFactored(LazyMatrix):
         def part(left: Tensor, right: Tensor) -> Tensor:
             return sampled_matmul(fetch_left(left), fetch_right(right), row, col)
 
-        tiles = zip(self.left.split(_TILE, dim=1), self.right.split(_TILE, dim=1), strict=True)
+        width = _tile(max(self.shape))
+        tiles = zip(self.left.split(width, dim=1), self.right.split(width, dim=1), strict=True)
         return sum((recomputed(part, *tile) for tile in tiles), self.left.new_zeros(()))
 
     def _top_columns(self, rows: Tensor, k: int) -> Tensor:

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchcp.linalg.product import Operator
 from torchcp.linalg.tensors import full_precision
 from torchcp.runtime.errors import ConvergenceError, check_choice, check_count
+from torchcp.runtime.gradients import with_gradient
 from torchcp.runtime.ranks import across_ranks
 
 Method = Literal["chebyshev", "plain"]
 Scalar = float | Tensor
+
+MAX_STEPS = 10_000
 
 
 def as_number(scalar: Scalar) -> float:
@@ -38,13 +40,18 @@ class Solver:
 
     method: Method = "chebyshev"
     tol: float | None = None
-    max_steps: int = 10_000
+    max_steps: int = MAX_STEPS
 
     def __post_init__(self) -> None:
         check_choice("solver", self.method, ("chebyshev", "plain"))
         check_count("max_steps", self.max_steps)
         if self.tol is not None and not 0 < self.tol < 1:
             raise ValueError(f"tol={self.tol!r} must lie strictly between 0 and 1.")
+
+    @property
+    def is_default(self) -> bool:
+        """Whether nothing was asked of the iteration, so that a direct solve may stand in."""
+        return self.method == "chebyshev" and self.tol is None and self.max_steps == MAX_STEPS
 
     def tolerance(self, dtype: torch.dtype) -> float:
         return self.tol or (1e-10 if dtype == torch.float64 else 1e-5)
@@ -61,21 +68,21 @@ class Solver:
         alpha: float,
         *,
         in_float64: Operator,
-        norm: Operator = _norm,
+        combine: Operator = Tensor.detach,
     ) -> tuple[Tensor, Tensor]:
         """Return X and its residual as a multiple of the allowed one; ``scaled`` is X ↦ αT(X).
 
         A hub, as among thousands of duplicates, sums so many terms that float32 rounding can pass
         the tolerance. The solve is then repeated with ``in_float64``, the same map on doubles.
-        Ranks that each hold some rows give a ``norm`` over all of them, and so decide alike.
+        Ranks that each hold some rows ``combine`` their norms, and so decide alike.
         """
-        solution, residual = self._run(scaled, source, alpha, source.dtype, norm)
+        solution, residual = self._run(scaled, source, alpha, source.dtype, combine)
         if source.dtype != torch.float64 and residual > 1:
-            solution, residual = self._run(in_float64, source, alpha, torch.float64, norm)
+            solution, residual = self._run(in_float64, source, alpha, torch.float64, combine)
         return solution.to(source.dtype), residual.to(source.dtype)
 
     def _run(
-        self, scaled: Operator, source: Tensor, alpha: float, dtype: torch.dtype, norm: Operator
+        self, scaled: Operator, source: Tensor, alpha: float, dtype: torch.dtype, combine: Operator
     ) -> tuple[Tensor, Tensor]:
         constant = (source.to(dtype) * (1 - alpha)).contiguous()
         previous, current, omega = torch.zeros_like(constant), constant, 2.0
@@ -90,9 +97,10 @@ class Solver:
         final = scaled(current).add_(constant)
         # Rounding sets a floor that no number of steps gets under.
         floor = 8 * torch.finfo(source.dtype).eps / math.sqrt(1 - alpha)
-        allowed = self.tolerance(source.dtype) * norm(constant)
-        allowed += floor * norm(final) + torch.finfo(source.dtype).tiny
-        return final, norm(final - current) / allowed
+        norms = torch.stack([_norm(constant), _norm(final), _norm(final - current)])
+        of_source, of_solution, residual = combine(norms)
+        allowed = self.tolerance(source.dtype) * of_source + floor * of_solution
+        return final, residual / (allowed + torch.finfo(source.dtype).tiny)
 
     def check(self, residual: Tensor, alpha: float) -> None:
         """Raise if a residual from :meth:`iterate` is past the tolerance.
@@ -130,25 +138,17 @@ def with_implicit_gradient(
         alpha: α.
         solve: R ↦ (1 − α)(I − αT)⁻¹R.
     """
-    step = alpha * operator(solution) + (1 - alpha) * source
-    return _Implicit.apply(step, solution, solve, as_number(alpha))
+    rest = 1 - as_number(alpha)
+
+    @full_precision
+    def backward(grad: Tensor) -> list[Tensor]:
+        # Ranks may have different losses, so each solves for its own gradient.
+        with across_ranks(enabled=False):
+            return [solve(grad).div_(rest)]
+
+    return with_gradient(solution, [alpha * operator(solution) + (1 - alpha) * source], backward)
 
 
 def needs_gradient(*inputs: Scalar) -> bool:
     """Tell whether autograd is on and any of the inputs asks for it."""
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
-
-
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, step: Tensor, solution: Tensor, solve: Operator, alpha: float) -> Tensor:
-        ctx.solve, ctx.alpha = solve, alpha
-        return solution.detach()
-
-    @staticmethod
-    @once_differentiable
-    @full_precision
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        # Ranks may have different losses, so each solves for its own gradient.
-        with across_ranks(enabled=False):
-            return ctx.solve(grad).div_(1 - ctx.alpha), None, None, None

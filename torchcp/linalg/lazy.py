@@ -47,16 +47,8 @@ class LazyMatrix(ABC):
         """Return the dense submatrix for positions, masks or slices; ``None`` means all."""
         with self._checking():
             rows, cols = self._select(rows, 0), self._select(cols, 1)
-            height, width = (
-                len(part) if isinstance(part, Tensor) else size
-                for part, size in zip((rows, cols), self.shape, strict=True)
-            )
-            require_memory(
-                height * width * self.dtype.itemsize,
-                self.device,
-                what=f"A dense {height:,} × {width:,} result",
-                remedy="Use topk(k), or block(rows, cols) on fewer rows at a time.",
-            )
+            if not torch.compiler.is_compiling():  # There sizes may be symbols.
+                self._require_room(rows, cols)
         return self._block(rows, cols)
 
     @full_precision
@@ -119,6 +111,18 @@ class LazyMatrix(ABC):
         for part in blocks(len(share), self.shape[1], self.device):
             found[part] = top_columns(self._block(rows[share.start :][part], slice(None)), k)
         return gather_shares(found, len(rows))
+
+    def _require_room(self, rows: Selection, cols: Selection) -> None:
+        height, width = (
+            len(part) if isinstance(part, Tensor) else size
+            for part, size in zip((rows, cols), self.shape, strict=True)
+        )
+        require_memory(
+            height * width * self.dtype.itemsize,
+            self.device,
+            what=f"A dense {height:,} × {width:,} result",
+            remedy="Use topk(k), or block(rows, cols) on fewer rows at a time.",
+        )
 
     def _checking(self) -> AbstractContextManager[None]:
         """Return the context in which a read's arguments are checked."""

@@ -7,10 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
 
-from torchcp.linalg.matrix import SparseMatrix
+from torchcp.linalg.matrix import Layout, SparseMatrix
 from torchcp.linalg.tensors import full_precision
 from torchcp.runtime.memory import allocate, blocks
 
@@ -67,6 +66,8 @@ def prepare_product(matrix: SparseMatrix) -> tuple[Operator, int]:
 def renumbered_product(matrix: SparseMatrix, factor: float = 1.0) -> Renumbered:
     """Prepare X ↦ factor · AX for an iteration, which then renumbers only at its two ends."""
     kernel, values, layout = choose_kernel(matrix), matrix.values.detach(), matrix.layout
+    if torch._C._are_functorch_transforms_active():  # `torch.func` cannot wrap a CSR tensor.
+        return Renumbered(partial(sparse_matmul, matrix.with_values(values * factor)))
     if kernel.name == "bag" and layout is not None:
         values = _take_rows(values, layout.entry).mul_(factor)
         return Renumbered(
@@ -117,7 +118,9 @@ def _bag(offsets: Tensor, col: Tensor, values: Tensor, dense: Tensor) -> Tensor:
 
 def sparse_matmul(matrix: SparseMatrix, dense: Tensor) -> Tensor:
     """Return AX, differentiable in X and in the stored entries of A."""
-    return _SparseMatmul.apply(matrix.values, dense, matrix.detach())
+    return _SparseMatmul.apply(
+        matrix.values, dense, matrix.row, matrix.col, matrix.shape, matrix.layout
+    )
 
 
 def sampled_matmul(left: Tensor, right: Tensor, row: Tensor, col: Tensor) -> Tensor:
@@ -171,37 +174,55 @@ def _sample(left: Tensor, right: Tensor, row: Tensor, col: Tensor) -> Tensor:
 
 
 class _SparseMatmul(torch.autograd.Function):
-    @staticmethod
-    @full_precision
-    def forward(ctx: Any, values: Tensor, dense: Tensor, matrix: SparseMatrix) -> Tensor:
-        ctx.matrix = matrix
-        ctx.save_for_backward(dense if ctx.needs_input_grad[0] else None)
-        return _matmul(matrix, dense)
+    """The matrix comes in parts, since ``torch.func`` unwraps only the tensors that it can see."""
 
     @staticmethod
-    @once_differentiable
+    @full_precision
+    def forward(
+        values: Tensor,
+        dense: Tensor,
+        row: Tensor,
+        col: Tensor,
+        shape: tuple[int, int],
+        layout: Layout | None,
+    ) -> Tensor:
+        return _matmul(SparseMatrix(row, col, values, shape, layout), dense)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        values, dense, row, col, shape, _ = inputs
+        ctx.matrix = SparseMatrix(row, col, values.detach(), shape)
+        # Constant values may come from `inference_mode`, and those autograd refuses to save.
+        ctx.save_for_backward(*((values, dense) if ctx.needs_input_grad[0] else (None, None)))
+
+    @staticmethod
     @full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        matrix, (dense,) = ctx.matrix, ctx.saved_tensors
-        for_values, for_dense, _ = ctx.needs_input_grad
-        return (
-            products_at(matrix, grad, dense) if for_values else None,
-            _matmul(matrix.T, grad) if for_dense else None,
-            None,
-        )
+        matrix, (values, dense) = ctx.matrix, ctx.saved_tensors
+        for_values = for_dense = None
+        if values is not None and torch.is_grad_enabled():  # A second derivative may follow.
+            matrix = matrix.with_values(values)
+            for_values = sampled_matmul(grad, dense, matrix.row, matrix.col)
+        elif values is not None:
+            for_values = products_at(matrix, grad, dense)
+        if ctx.needs_input_grad[1]:
+            for_dense = sparse_matmul(matrix.T, grad)
+        return for_values, for_dense, None, None, None, None
 
 
 class _SampledMatmul(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, row: Tensor, col: Tensor) -> Tensor:
-        ctx.save_for_backward(left, right)
-        ctx.positions = row, col
+    def forward(left: Tensor, right: Tensor, row: Tensor, col: Tensor) -> Tensor:
         return _sample(left, right, row, col)
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.positions = inputs[2:]
+
+    @staticmethod
     @full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (left, right), (row, col) = ctx.saved_tensors, ctx.positions
         matrix = SparseMatrix.from_entries(row, col, grad, (len(left), len(right)))
-        return _matmul(matrix, right), _matmul(matrix.T, left), None, None
+        return sparse_matmul(matrix, right), sparse_matmul(matrix.T, left), None, None

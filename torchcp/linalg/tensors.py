@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,6 +14,9 @@ from torchcp.runtime.memory import require_memory
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# Up to this many items, N×N arrays cost less than the bookkeeping of sparse ones.
+SMALL = 1024
+
 
 def as_tensor(data: Any, name: str) -> Tensor:
     """Return a tensor as it is, and any other array of numbers as a CPU tensor."""
@@ -22,6 +25,8 @@ def as_tensor(data: Any, name: str) -> Tensor:
             raise ValueError(f"{name} must hold real numbers, not {data.dtype} values.")
         # torch has few operators for its wider unsigned types.
         return data.long() if data.dtype in (torch.uint16, torch.uint32, torch.uint64) else data
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(data)
 
     import numpy as np
 
@@ -54,14 +59,20 @@ def as_matrix(data: Any, name: str) -> Tensor:
     matrix = as_float(as_tensor(data, name)).to_dense()
     if matrix.ndim != 2 or not matrix.numel():
         raise ValueError(f"{name} must have one row per item, not shape {tuple(matrix.shape)}.")
-    extremes = torch.stack(matrix.detach().aminmax(dim=1))
-    if (row := first_true(~extremes.isfinite().all(dim=0))) is not None:
+    least, most = matrix.detach().aminmax(dim=1)
+    if (row := first_true(~most.maximum(-least).isfinite())) is not None:
         raise ValueError(f"Row {row} of {name} holds NaN or infinity. Remove or impute it.")
     return matrix
 
 
 def first_true(mask: Tensor) -> int | None:
-    """Return the position of the first true entry of a vector, if there is one."""
+    """Return the position of the first fault that a vector marks, if there is one.
+
+    A compiled graph cannot branch on the answer, so there it asserts that there is none.
+    """
+    if torch.compiler.is_compiling():
+        torch._assert_async(~mask.any(), "Bad input. Run without torch.compile to see which.")
+        return None
     return int(mask.nonzero()[0]) if mask.any() else None
 
 
@@ -70,10 +81,33 @@ def squared_lengths(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1).square()
 
 
+def may_overflow(data: Any) -> bool:
+    """Tell whether ``data`` is in float16 training, where a gradient scaler expects infinities."""
+    if not isinstance(data, Tensor) or (kind := data.device.type) not in ("cpu", "cuda"):
+        return False
+    mixed = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
+    return mixed or (data.dtype == torch.float16 and data.requires_grad)
+
+
 def safe_sqrt(values: Tensor) -> Tensor:
     """Return the square root, with a gradient of 0 instead of infinity at 0."""
     positive = values > 0
     return values.where(positive, 1).sqrt() * positive
+
+
+def compilable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run ``function`` with autocast and TF32 off. A compiled model keeps its own TF32 setting."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with (
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            nullcontext() if torch.compiler.is_compiling() else _exact_products(),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapper
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -82,14 +116,7 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     Lower precision cannot reach the solvers' tolerances, and the shapes of sparse data depend on
     its values, which would make ``torch.compile`` compile again at every step.
     """
-
-    def plain(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with (
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda", enabled=False),
-            _exact_products(),
-        ):
-            return function(*args, **kwargs)
+    plain = compilable(function)
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

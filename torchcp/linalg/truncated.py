@@ -6,13 +6,13 @@ small hash table for each row, so time is linear in their number, however wide t
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchcp.linalg.matrix import SparseMatrix
+from torchcp.runtime.gradients import with_gradient
 
 # With at least this many slots a term, a few terms in a hundred meet a stranger in theirs.
 _SLOTS_PER_TERM = 4
@@ -39,7 +39,11 @@ def truncated_matmul(
     """
     product = _Product(left.detach(), right.detach())
     result = product.largest(keep, signed, also)
-    values = _Gradient.apply(left.values, right.values, product, result)
+    values = with_gradient(
+        result.values,
+        [left.values, right.values],
+        lambda grad: product.gradients(result.with_values(grad)),
+    )
     return result.with_values(values)
 
 
@@ -163,15 +167,3 @@ class _Product:
             terms.mul_(left.values[:, :, None])
             for_right.index_add_(0, left.col.flatten(), terms.flatten(0, 1))
         return for_left[:-1], for_right[right.entry < len(self.right.values)]
-
-
-class _Gradient(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, _: Tensor, __: Tensor, product: _Product, result: SparseMatrix) -> Tensor:
-        ctx.product, ctx.result = product, result
-        return result.values.detach()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return *ctx.product.gradients(ctx.result.with_values(grad)), None, None

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from numbers import Real
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchcp.graph.graph import Graph, transition_matrix
 from torchcp.linalg.fixed_point import Method, Scalar, Solver, needs_gradient
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.propagation import routes
+from torchcp.propagation.direct import direct_route
 from torchcp.propagation.divided import divided_route
 from torchcp.propagation.planning import Planner, Route
 from torchcp.propagation.scores import Scores
@@ -45,13 +45,17 @@ class _Propagation(nn.Module):
             return list(self._alphas)
         return list(as_float(self.alpha_logit).sigmoid().clamp(_MARGIN, 1 - _MARGIN))
 
-    @full_precision
     def _propagate(self, graphs: Sequence[Graph], constraints: Constraints) -> Scores:
-        with together() if isinstance(graphs[0], DividedGraph) else nullcontext():
-            _check_inputs(graphs, constraints)
-        device = graphs[0].device
+        divided = isinstance(graphs[0], DividedGraph)
+        (_check_on_all_ranks if divided else _check_inputs)(graphs, constraints)
         dtype = torch.promote_types(graphs[0].dtype, graphs[-1].dtype)
-        constraints = constraints.to(device, dtype)
+        constraints = constraints.to(graphs[0].device, dtype)
+        if not divided and self._solver.is_default and self._planner.solves_directly(constraints):
+            return direct_route(graphs, self._current_alphas(), constraints)
+        return self._iterate(graphs, constraints)
+
+    @full_precision
+    def _iterate(self, graphs: Sequence[Graph], constraints: Constraints) -> Scores:
         core, alphas = constraints.core, self._current_alphas()
         gradients = needs_gradient(core.values, *alphas, *(g.entries.values for g in graphs))
         if divided := [graph for graph in graphs if isinstance(graph, DividedGraph)]:
@@ -60,7 +64,9 @@ class _Propagation(nn.Module):
             return divided_route(divided, alphas, constraints, self._solver)
         route = self._planner.choose(constraints, gradients=gradients)
 
-        transitions = [transition_matrix(graph).to(device, dtype) for graph in graphs]
+        transitions = [
+            transition_matrix(graph).to(core.device, core.values.dtype) for graph in graphs
+        ]
         a = b = routes.Side(transitions[0], alphas[0], constraints.row_groups, core.shape[0])
         if len(graphs) == 2 or not constraints.one_source:
             b = routes.Side(transitions[-1], alphas[-1], constraints.col_groups, core.shape[1])
@@ -83,6 +89,10 @@ class E2CP(_Propagation):
 
     F = (1 − α)² (I − αS)⁻¹ Z (I − αS)⁻¹ (eq. 12), with S = D^-1/2 W D^-1/2. Gradients reach the
     edge weights, the constraint values and α through one more solve.
+
+    Up to 1,024 items are solved directly, unless an argument asks for another route or sets the
+    iteration. That never waits for the host, compiles with ``fullgraph=True``, and has second
+    derivatives, which the iteration refuses.
 
     Args:
         alpha: How far constraints spread, in (0, 1).
@@ -141,8 +151,19 @@ class MSCP(_Propagation):
     Args:
         alpha: ``(α_a, α_b)``, or one number for both.
         exact: Solve the Sylvester equation (I + μ_a L_a)F + F(I + μ_b L_b) = 2Z (eq. 17) instead.
+        learn_alpha: Make both α parameters.
+        solver: As for :class:`E2CP`.
+        tol: As for :class:`E2CP`.
+        max_steps: As for :class:`E2CP`.
+        route: As for :class:`E2CP`.
+        memory_budget: As for :class:`E2CP`.
+        keep: As for :class:`E2CP`.
 
-    The other arguments are those of :class:`E2CP`.
+    Example:
+        >>> from torchcp import knn_graph
+        >>> images, texts = knn_graph(torch.randn(30, 8), k=5), knn_graph(torch.randn(20, 4), k=5)
+        >>> MSCP()(images, texts, Constraints.from_pairs([(0, 3)], size=(30, 20))).shape
+        (30, 20)
     """
 
     def __init__(
@@ -182,12 +203,19 @@ def _plain(alpha: Any) -> Any:
     return alpha.tolist() if hasattr(alpha, "tolist") else alpha
 
 
+@full_precision
+def _check_on_all_ranks(graphs: Sequence[Graph], constraints: Constraints) -> None:
+    with together():
+        _check_inputs(graphs, constraints)
+
+
 def _check_inputs(graphs: Sequence[Graph], constraints: Constraints) -> None:
     for graph in graphs:
-        if not isinstance(graph, Graph | DividedGraph):
+        if not isinstance(graph, (Graph, DividedGraph)):
             raise ValueError(
                 f"Expected a Graph, not {type(graph).__name__}. "
-                "Use knn_graph(features) or Graph.from_affinity(matrix)."
+                "Use knn_graph(features), Graph.from_affinity(matrix), or "
+                "Graph.from_edge_index(edge_index), which graph.to_edge_index() undoes."
             )
     if not isinstance(constraints, Constraints):
         raise ValueError(

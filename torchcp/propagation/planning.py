@@ -4,9 +4,11 @@ import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
+from zlib import crc32
 
 from torchcp.constraints import Constraints
 from torchcp.linalg.product import gpu_tile
+from torchcp.linalg.tensors import SMALL
 from torchcp.runtime.division import require_alike, together
 from torchcp.runtime.errors import ApproximationWarning, check_choice, check_count
 from torchcp.runtime.memory import fits, require_memory
@@ -18,6 +20,8 @@ DEFAULT_BUDGET = 1 << 30
 
 # The source, two iterates, the next one, and the difference that measures the residual.
 _SOLVER_ARRAYS = 5
+# W, the system and its factors, PY, PYB and F, each with a gradient.
+_DIRECT_ARRAYS = 12
 
 _REMEDIES = {
     "exact": "Use exact=False, which has routes without a dense matrix.",
@@ -44,6 +48,12 @@ class Planner:
             raise ValueError(f"memory_budget={budget!r} must be a number of bytes.")
         if self.exact and self.route not in ("auto", "dense"):
             raise ValueError(f"exact=True has only the dense route, not route={self.route!r}.")
+
+    def solves_directly(self, constraints: Constraints) -> bool:
+        """Tell whether the dense route is allowed, and is small enough to need no iteration."""
+        size, item = max(constraints.shape), constraints.core.values.dtype.itemsize
+        within = _DIRECT_ARRAYS * size * size * item <= (self.memory_budget or DEFAULT_BUDGET)
+        return self.route in ("auto", "dense") and not self.exact and size <= SMALL and within
 
     def choose(self, constraints: Constraints, *, gradients: bool) -> str:
         """Return the route to take, or refuse before anything large is allocated."""
@@ -73,7 +83,8 @@ class Planner:
         """Refuse, on every rank, unless each can hold its ``share`` of the factored route."""
         core = constraints.core
         gradient = "with" if gradients else "without"
-        require_alike(f"{len(core.values)} links in {constraints}, {gradient} gradients, {self}")
+        links = f"{len(core.values)} links in {constraints} with checksum {_checksum(constraints)}"
+        require_alike(f"{links}, {gradient} gradients, {self}")
         if self.exact or self.route not in ("auto", "factored"):
             raise ValueError(
                 "Divided graphs have only the factored route. Leave out route and exact."
@@ -113,3 +124,10 @@ class Planner:
             "factored": 3 * (height + width) * groups * item // 2 + tiles(groups),
             "truncated": (height + sum(core.shape)) * self.keep * (48 + 2 * item),
         }
+
+
+def _checksum(constraints: Constraints) -> str:
+    core, checksum = constraints.core, 0
+    for part in (constraints.row_groups, constraints.col_groups, core.row, core.col, core.values):
+        checksum = crc32(part.contiguous().numpy(force=True).data, checksum)
+    return f"{checksum:08x}"

@@ -9,18 +9,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Self
+from zlib import crc32
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchcp.runtime.errors import MemoryBudgetError
+from torchcp.runtime.gradients import with_gradient
 from torchcp.runtime.memory import release_freed
+from torchcp.runtime.randomness import make_generator
 from torchcp.runtime.ranks import talking, wire_device
 
 # Transfers of ever different sizes leave holes in the heap, which would double a rank's memory.
 _LARGE = 1 << 20
+# Numbers of other ranks that one holds at once. Fewer would only mean more exchanges.
+AT_ONCE = 1 << 20
 
 
 def has_other_ranks() -> bool:
@@ -36,12 +40,25 @@ def from_every_rank(own: Any) -> list[Any]:
     return parts
 
 
+def numbers_of_ranks(own: int) -> list[int]:
+    """Return each rank's whole number, for one exchange where an object takes two and a pickle."""
+    return Transfer.of([own] * dist.get_world_size()).received
+
+
 def require_alike(description: str) -> None:
-    """Refuse ranks that differ, which would exchange arrays of other sizes than they expect."""
+    """Refuse ranks that differ, which would exchange other arrays than they expect."""
+    if len(set(numbers_of_ranks(crc32(description.encode())))) == 1:
+        return
     first, *others = from_every_rank(description)
-    for rank, other in enumerate(others, 1):
-        if other != first:
-            raise ValueError(f"The ranks must agree, but rank 0 has {first}; rank {rank}, {other}.")
+    rank, other = next((rank, x) for rank, x in enumerate(others, 1) if x != first)
+    raise ValueError(f"The ranks must agree, but rank 0 has {first}; rank {rank}, {other}.")
+
+
+def common_generator(generator: torch.Generator | None) -> torch.Generator:
+    """Return a generator that is the same on every rank, seeded from the first rank's."""
+    device = generator.device if generator else "cpu"
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    return make_generator(numbers_of_ranks(seed)[0])
 
 
 @contextmanager
@@ -50,12 +67,13 @@ def together() -> Iterator[None]:
     try:
         yield
     except (ValueError, MemoryError) as error:
+        numbers_of_ranks(1)
         from_every_rank((isinstance(error, MemoryError), str(error)))
         raise
-    for rank, failure in enumerate(from_every_rank(None)):
-        if failure:
-            of_memory, message = failure
-            raise (MemoryBudgetError if of_memory else ValueError)(f"On rank {rank}: {message}")
+    if any(failed := numbers_of_ranks(0)):
+        rank = failed.index(1)
+        of_memory, message = from_every_rank(None)[rank]
+        raise (MemoryBudgetError if of_memory else ValueError)(f"On rank {rank}: {message}")
 
 
 @dataclass(frozen=True)
@@ -87,7 +105,7 @@ class Division:
 
     @classmethod
     def of(cls, own_count: int) -> Self:
-        return cls(Transfer.of([own_count] * dist.get_world_size()).received)
+        return cls(numbers_of_ranks(own_count))
 
     def __len__(self) -> int:
         return sum(self.counts)
@@ -142,7 +160,17 @@ def recomputed(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
     ``torch.utils.checkpoint`` does the same, but imports the whole compiler.
     """
-    return _Recomputed.apply(function, *inputs)
+    kept = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
+
+    def backward(grad: Tensor) -> list[Tensor | None]:
+        with torch.enable_grad():
+            result = function(*kept)
+        found = iter(torch.autograd.grad(result, [x for x in kept if x.requires_grad], grad))
+        return [next(found) if each.requires_grad else None for each in kept]
+
+    with torch.no_grad():
+        result = function(*inputs)
+    return with_gradient(result, inputs, backward)
 
 
 class _AllToAll(torch.autograd.Function):
@@ -160,20 +188,3 @@ class _AllToAll(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return ctx.transfer.reversed()(grad), None
-
-
-class _Recomputed(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        ctx.function = function
-        ctx.save_for_backward(*inputs)
-        return function(*inputs)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        needs = zip(ctx.saved_tensors, ctx.needs_input_grad[1:], strict=True)
-        inputs = [each.detach().requires_grad_(needed) for each, needed in needs]
-        with torch.enable_grad():
-            ctx.function(*inputs).backward(grad)
-        return None, *(each.grad for each in inputs)

@@ -77,6 +77,8 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     time takes several times longer than filling it.
     """
     matrix = like.new_empty(shape)
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return matrix  # Their tensors have no address.
     if sys.platform == "linux" and matrix.is_cpu and matrix.nbytes >= _HUGE_PAGES_FROM:
         start = ctypes.c_void_p(matrix.data_ptr() - matrix.data_ptr() % mmap.PAGESIZE)
         ctypes.CDLL(None).madvise(start, ctypes.c_size_t(matrix.nbytes), mmap.MADV_HUGEPAGE)
