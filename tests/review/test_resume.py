@@ -1,5 +1,8 @@
 """Stopping a review, and starting it again."""
 
+import csv
+from itertools import compress
+
 import numpy as np
 import pytest
 
@@ -31,6 +34,9 @@ def test_a_review_resumes_with_the_same_export(source, tmp_path, name):
         assert list(second.record.answers.values()) == list(first.record.answers.values())
         assert second.record.labels == first.record.labels
         assert second.learning.groups.checked.tolist() == first.learning.groups.checked.tolist()
+        table = csv.DictReader(left.decode().splitlines())
+        sure = [float(row["confidence"]) == 1 for row in table]
+        assert all(compress(sure, second.learning.groups.checked))
         assert second.undo(0) == "answer"
         assert second.questions()[0] == (15, 18)
 

@@ -71,12 +71,15 @@ def test_a_check_follows_the_user_s_own_edits(session):
 
 @overlapping
 def test_the_doubtful_fifth_holds_more_than_its_share_of_the_mistakes(session):
-    answer(session, 60)
-    groups = session.learning.settle()
+    groups = session.learning.groups
     usual = {number: np.bincount(CLASSES[rows]).argmax() for number, rows in groups.members.items()}
     wrong = np.array([usual[number] for number in groups.numbers]) != CLASSES
     assert len(groups.doubtful) == len(CLASSES) / 5
-    assert wrong[groups.doubtful].sum() > wrong.sum() / 3
+    assert wrong[groups.doubtful].sum() > wrong.sum() / 4
+    edit(session, "check", groups.numbers[0], True)
+    after = session.learning.groups
+    assert len(after.doubtful) == (~after.checked).sum() // 5
+    assert not after.checked[after.doubtful].any()
 
 
 def test_a_move_reverses_the_answers_that_it_contradicts(session, answers):

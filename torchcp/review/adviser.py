@@ -92,7 +92,8 @@ class Adviser:
         self._bring_to(groups)
         model = copy.copy(self._learner)
         model.confidence_ = groups.confidence
-        model.cluster_names_ = [groups.given.get(x) for x in range(max(groups.members) + 1)]
+        given = {groups.numbers[row]: label for row, label in groups.said.labels.items()}
+        model.cluster_names_ = [given.get(number) for number in range(max(groups.members) + 1)]
         return model
 
     def _bring_to(self, groups: Groups) -> None:
@@ -101,12 +102,8 @@ class Adviser:
             self._learner.place(groups.numbers)
 
     def _tell(self, groups: Groups) -> None:
-        """Tell what has changed. To the learner, a checked item is one more with a label."""
-        labels = {
-            row: groups.given.get(groups.numbers[row], f"checked group {groups.numbers[row]}")
-            for row in np.flatnonzero(groups.checked).tolist()
-        }
-        now = replace(groups.record, labels={**labels, **groups.record.labels})
+        """Tell what has changed."""
+        now = groups.said
         answers, relabelled = now.answers_since(self._told), {}
         if now.labels != self._told.labels:
             relabelled["partial_labels"] = now.label_list(len(groups.numbers))

@@ -32,7 +32,7 @@ def move(groups: Groups, rows: Sequence[int], number: int) -> Groups:
     """Put items in a group. A checked one stays checked."""
     anchors = _anchors(groups, {number, *groups.numbers[rows].tolist()}, rows)
     moved = _moved(groups, rows, number, checked=groups.is_checked(number))
-    return _labelled(moved, anchors | dict.fromkeys(rows, _label(groups, number)))
+    return _labelled(moved, anchors | dict.fromkeys(rows, groups.label_of(number)))
 
 
 def split(groups: Groups, rows: Sequence[int], typed: str) -> Groups:
@@ -56,7 +56,7 @@ def merge(groups: Groups, numbers: Sequence[int]) -> Groups:
     named = (x for x in by_size if groups.given.get(x, f"cluster {x}") != f"cluster {x}")
     kept, rows = next(named, by_size[0]), np.flatnonzero(np.isin(groups.numbers, by_size)).tolist()
     merged = _moved(groups, rows, kept, checked=all(map(groups.is_checked, by_size)))
-    return _labelled(merged, dict.fromkeys(rows, _label(groups, kept)))
+    return _labelled(merged, dict.fromkeys(rows, groups.label_of(kept)))
 
 
 def _moved(groups: Groups, rows: Sequence[int], number: int, *, checked: bool) -> Groups:
@@ -69,10 +69,6 @@ def _labelled(groups: Groups, labels: dict[int, str]) -> Groups:
     return replace(groups, record=groups.record.with_labels(labels))
 
 
-def _label(groups: Groups, number: int) -> str:
-    return groups.given.get(number, groups.names[number])
-
-
 def _anchors(groups: Groups, numbers: set[int], leaving: Sequence[int]) -> dict[int, str]:
     """Label more typical members than leave, since in a new fit a group goes by most labels."""
     anchors: dict[int, str] = {}
@@ -81,7 +77,7 @@ def _anchors(groups: Groups, numbers: set[int], leaving: Sequence[int]) -> dict[
         staying = rows[~np.isin(rows, leaving)].tolist()
         free = [row for row in staying if row not in groups.record.labels]
         needed = len(rows) - len(staying) + (len(free) == len(staying))
-        anchors |= dict.fromkeys(free[:needed], _label(groups, number))
+        anchors |= dict.fromkeys(free[:needed], groups.label_of(number))
     return anchors
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
@@ -56,15 +56,26 @@ class Groups:
         return name_clusters(self.numbers, self.given, self.words)
 
     @cached_property
+    def said(self) -> Record:
+        """The record as the learner and an export take it: a checked item has a label too."""
+        rows = np.flatnonzero(self.checked).tolist()
+        labels = {row: self.label_of(self.numbers[row]) for row in rows}
+        return replace(self.record, labels={**labels, **self.record.labels})
+
+    @cached_property
     def doubtful(self) -> np.ndarray:
         """The least confident fifth of the rows that the user has not placed, the least first."""
         order = np.lexsort((-self._distances, self.confidence))
-        free = order[~(self.checked[order] | np.isin(order, list(self.record.labels)))]
+        free = order[~np.isin(order, list(self.said.labels))]
         return free[: int(_DOUBTFUL_SHARE * len(free))]
 
     @cached_property
     def is_doubtful(self) -> np.ndarray:
         return np.isin(np.arange(len(self.numbers)), self.doubtful)
+
+    def label_of(self, number: int) -> str:
+        """Return the label that a group's members have, or would get."""
+        return self.given.get(number) or self.names[number]
 
     def is_checked(self, number: int) -> bool:
         return bool(self.checked[self.members[number]].all())

@@ -141,7 +141,7 @@ class Session:
             if self.learning.failure:
                 raise ValueError(f"The groups are not up to date. {self.learning.failure}")
             groups = self.learning.groups
-            yield Clusters(groups.record.applied_to(self.collection), adviser.model(groups))
+            yield Clusters(groups.said.applied_to(self.collection), adviser.model(groups))
 
     @cached_property
     def _searchable(self) -> list[str]:
