@@ -120,9 +120,8 @@ def test_a_learner_that_fails_loses_no_answer_and_exports_nothing_stale(session,
         session.answer(Answer(0, 4, True))
         with pytest.raises(ValueError, match="not up to date"), session.clusters():
             pass
-    session.answer(Answer(0, 1, False))
     with session.clusters() as clusters:
-        assert clusters.model.answers_ == [(0, 4, True), (0, 1, False)]
+        assert clusters.model.answers_ == [(0, 4, True)]
 
 
 def test_answers_from_many_threads_are_all_kept(session, answers):

@@ -136,6 +136,9 @@ class Session:
     @contextmanager
     def clusters(self) -> Iterator[Clusters]:
         """Yield the groups as the workflow writes them, with every change so far in them."""
+        with self._lock:
+            if self.learning.failure:  # Its cause, such as a full disk, may have passed.
+                self.learning.follow(self.record)
         self.learning.settle()
         with self.learning.paused() as adviser:
             if self.learning.failure:
