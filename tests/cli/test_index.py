@@ -139,3 +139,56 @@ def test_a_search_imports_only_what_it_uses(run, monkeypatch):
     modules = set(subprocess.run(line, capture_output=True, text=True, check=True).stdout.split())
     assert torch.__name__ in modules
     assert not modules & {"lightning", "matplotlib", "sklearn", "torchmetrics", "transformers"}
+
+
+def test_typical_queries_lower_hubs_among_old_and_added_images(run, clip):
+    typical = ["a dog", "the sea", "two cars", "a red house", "snow"]
+    Path("typical.txt").write_text("\n".join(typical))
+    summary = run(f"index photos --image-encoder {clip} --queries typical.txt --out x.index")
+    assert summary["queries"] == 5
+    picture(6).save("photos/6.png")
+    run("index photos --add --out x.index")
+    paths = sorted(Path("photos").iterdir())
+    images = normalize(embed(paths, clip, modality="image"))
+    best = (images @ normalize(embed(typical, clip, modality="text")).T).topk(4).values.mean(dim=1)
+    expected = torch.tensor(cosines(clip, paths)) - 0.6 * (best - best[:6].mean())
+    found = scores_of(run("search x.index --text cat"))
+    assert [found[path.name] for path in paths] == pytest.approx(expected.tolist(), abs=1e-5)
+    assert scores_of(run("search x.index --image photos/2.png"))["2.png"] == pytest.approx(1)
+
+
+def test_typical_queries_may_be_features_and_may_follow_a_fit(run):
+    np.save("q", np.load("i.npy")[:4])
+    assert run("index --images i.npy --queries q.npy --out x.index")["queries"] == 4
+    assert len(scores_of(run("search x.index --text-file q.npy --like 3"))) == 10
+    run(f"index {FEATURES} --queries t.npy --out x.index --report x.html")
+    assert len(scores_of(run("search x.index --text-file t.npy"))) == 10
+
+
+def test_liked_images_come_first_and_unliked_ones_last(run, clip):
+    run(f"index photos --image-encoder {clip} --out x.index")
+    best, *_, worst = scores_of(run("search x.index --text cat"))
+    line = f"search x.index --text cat dog --like photos/{worst} --unlike {best} --report x.html"
+    for result in run(line)["results"]:
+        assert (result["hits"][0]["id"], result["hits"][-1]["id"]) == (worst, best)
+    page = Path("x.html").read_text()
+    assert page.index(worst) < page.index(best)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("search x.index --text-file t.npy --like 3 77", "--like names '77'"),
+        ("search x.index --text-file t.npy --like 3 --unlike 3", "'3' is given to both"),
+        (f"index {FEATURES} --queries words.txt --out x.index", "--queries as features"),
+        ("index photos --queries word.txt --out x.index", "two or more typical queries"),
+        ("index --images i.npy --queries t.npy --out x.index", "same encoder"),
+        (f"index {FEATURES} --add --queries t.npy --out x.index", "no --queries"),
+    ],
+)
+def test_bad_feedback_and_queries_are_named(run, capsys, line, message):
+    run(f"index {FEATURES} --out x.index")
+    Path("words.txt").write_text("a cat\na dog\n")
+    Path("word.txt").write_text("a cat\n")
+    assert main(line.split()) == 1
+    assert message in capsys.readouterr().err

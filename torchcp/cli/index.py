@@ -15,11 +15,17 @@ def register(commands: Any) -> None:
         help="make images and texts searchable by each other",
         description="Fit a retriever on paired or labelled images and texts, and save it with "
         "them for `torchcp search`. With encoders that share a space, such as the default, a "
-        "folder of images is enough.",
+        "folder of images is enough; so are texts alone.",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the index")
     parser.add_argument(
         "--add", action="store_true", help="add the new items to that index, and keep its fit"
+    )
+    parser.add_argument(
+        "--queries",
+        type=Path,
+        metavar="FILE",
+        help="typical text queries, or their features: items that match them all are lowered",
     )
     options.add_collection_arguments(parser)
     options.add_output_arguments(parser, "how a second fit does on a held-out fifth")
@@ -29,8 +35,9 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, save and sum up."""
     options.check_outputs(arguments)
-    if arguments.add and arguments.report:
-        raise ValueError("--add fits nothing, so there is no --report. Leave one of them out.")
+    for flag in ("report", "queries"):
+        if arguments.add and getattr(arguments, flag):
+            raise ValueError(f"--add fits nothing, so there is no --{flag}. Leave one of them out.")
     from torchcp.cli import sources
     from torchcp.workflows.retrieval.indexing import add_to_index, make_index
 
@@ -39,11 +46,15 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.add:
         summary = add_to_index(*given)
     else:
-        summary = make_index(*given, report=arguments.report, seed=arguments.seed)
+        summary = make_index(
+            *given, queries=arguments.queries, report=arguments.report, seed=arguments.seed
+        )
     if arguments.json:
         print(json.dumps(summary))
         return
     options.say(_describe(summary))
+    if arguments.queries:
+        options.say(f"Hubs are lowered by {summary['queries']:,} typical queries.")
     options.say_written(arguments)
 
 

@@ -27,6 +27,10 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("-k", "--top", type=options.count, default=10, metavar="K", help="hits (default: 10)")
     add("--among", choices=get_args(Modality), help="what to find (default: the other kind)")
+    for flag, text in (("--like", "right: find more like them"), ("--unlike", "wrong")):
+        add(
+            flag, nargs="+", action="extend", default=[], metavar="ID", help=f"hits that are {text}"
+        )
     add("--out", type=Path, metavar="FILE", help="the hits as a table, such as .csv or .xlsx")
     options.add_output_arguments(parser, "the queries and their hits")
     add("--encoder", metavar="NAME", help="for the queries (default: the one that the index names)")
@@ -47,6 +51,8 @@ def run(arguments: argparse.Namespace) -> None:
         k=arguments.top,
         among=arguments.among,
         encoder=arguments.encoder,
+        like=arguments.like,
+        unlike=arguments.unlike,
     )
     search.write(arguments.out, arguments.report)
     if arguments.json:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchcp.collection.items import Items
+from torchcp.linalg.lazy import TopK
 from torchcp.report.curves import class_plot_height, plot_class_precision, plot_precision_recall
 from torchcp.report.page import Card, draw, write_page
 from torchcp.retrieval.average_precision import average_precisions
@@ -18,11 +19,13 @@ _MOST_CARDS = 600
 _EXAMPLES, _EXAMPLE_HITS = 6, 10
 
 
-def write_search_page(path: PathLike, queries: Items, gallery: Items, k: int, name: str) -> None:
-    """Show the first queries, each with its top ``k`` hits."""
-    k = min(k, len(gallery), _MOST_CARDS)
+def write_search_page(
+    path: PathLike, queries: Items, gallery: Items, found: TopK, name: str
+) -> None:
+    """Show the first queries, each with the rows of the gallery that it has ``found``."""
+    k = min(found.indices.shape[1], _MOST_CARDS)
     shown = queries.take(list(range(len(queries))[: _MOST_CARDS // k]))
-    searches = _searches(shown, gallery, k)
+    searches = _searches(shown, gallery, TopK(*(part[: len(shown), :k] for part in found)))
     write_page(
         path, "search.html", name=name, searches=searches, queries=len(queries), size=len(gallery)
     )
@@ -64,13 +67,14 @@ def _direction(title: str, queries: Items, gallery: Items, by_class: bool) -> di
     ranking = _ranking(queries, gallery)
     each = average_precisions(*ranking)
     rows = _best_to_worst(each)
+    examples = queries.take(rows)
     classes = partial(plot_class_precision, *ranking)
     height = class_plot_height(len(set(queries.labels)))
     return {
         "title": title,
         "map": each.nanmean().item(),
         "classes": draw(lambda ax: classes(ax=ax), 5.2, height) if by_class else None,
-        "searches": _searches(queries.take(rows), gallery, _EXAMPLE_HITS),
+        "searches": _searches(examples, gallery, examples.similarity(gallery).topk(_EXAMPLE_HITS)),
         "precisions": each[rows].tolist(),
     }
 
@@ -82,8 +86,8 @@ def _best_to_worst(precisions: Tensor) -> list[int]:
     return list(dict.fromkeys(order[step * last // (_EXAMPLES - 1)] for step in range(_EXAMPLES)))
 
 
-def _searches(queries: Items, gallery: Items, k: int) -> list[dict[str, Any]]:
-    scores, found = (part.tolist() for part in queries.similarity(gallery).topk(k))
+def _searches(queries: Items, gallery: Items, hits: TopK) -> list[dict[str, Any]]:
+    scores, found = (part.tolist() for part in hits)
     return [
         {
             "query": Card.of(queries, at),

@@ -59,11 +59,14 @@ def average_precisions(
     check_choice("denominator", denominator, get_args(Denominator))
     if k is not None:
         check_count("k", k)
-    block = partial(_block, k=k, denominator=denominator)
+    block = partial(block_precisions, k=k, denominator=denominator)
     return score_queries(similarity, query_labels, gallery_labels, block)
 
 
-def _block(scores: Tensor, relevant: Tensor, k: int | None, denominator: Denominator) -> Tensor:
+def block_precisions(
+    scores: Tensor, relevant: Tensor, k: int | None = None, denominator: Denominator = "retrieved"
+) -> Tensor:
+    """Return the average precision of each row of ``scores``, given a mask of the relevant."""
     width = scores.shape[1]
     k = min(k or width, width)
     scores, order = scores.sort(dim=1, descending=True)

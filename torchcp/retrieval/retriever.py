@@ -8,14 +8,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchcp.linalg.forms import Factored
 from torchcp.linalg.lazy import TopK
 from torchcp.linalg.tensors import full_precision
+from torchcp.retrieval.feedback import ranking
 from torchcp.retrieval.from_labels import fit_labels
 from torchcp.retrieval.from_pairs import fit_pairs
+from torchcp.retrieval.hubs import Hubs
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import SharedSpace, check_option, share_a_space
-from torchcp.retrieval.source import SourceModel
+from torchcp.retrieval.source import Fitted, SourceModel
 from torchcp.retrieval.supervision import Supervision, read_sources
 from torchcp.runtime.devices import Device, choose_device
 from torchcp.runtime.errors import check_count
@@ -24,7 +25,7 @@ from torchcp.runtime.memory import require_memory
 from torchcp.runtime.randomness import make_generator
 from torchcp.runtime.storage import Format, under_prefix, with_prefix
 
-_FORMAT = Format("torchcp.retriever", version=2)
+_FORMAT = Format("torchcp.retriever", version=3)
 _OPTIONS = ("width", "regression", "shared_space", "random_state")
 
 
@@ -34,8 +35,8 @@ class CrossModalRetriever:
     Constraints are propagated over each source's neighbour graph (MSCP), and a new item takes
     the mean of its neighbours, blended with a kernel regression. Each source's metric, graph and
     blend are chosen on folds of the training items. The sources need not share a feature space.
-    Where they do, as CLIP's images and texts, their own cosine is the starting point, and the fit
-    adds what held-out items support.
+    Where they do, as CLIP's images and texts, their own cosine is the starting point: the fit
+    lowers hubs, and adds what held-out items support.
 
     Args:
         width: The most coordinates in an embedding fitted on pairs. Labels give one per class.
@@ -69,8 +70,10 @@ class CrossModalRetriever:
         self.shared_space = check_option(shared_space)
         self.width, self.regression = int(width), bool(regression)
         self.random_state, self.device = int(random_state), device
+        self._widths: dict[str, int] = {}
         self._models: dict[str, SourceModel] = {}
         self._shared: SharedSpace | None = None
+        self._hubs: Hubs | None = None
 
     @torch.no_grad()
     @full_precision
@@ -81,6 +84,7 @@ class CrossModalRetriever:
         *,
         must_link: Any = None,
         cannot_link: Any = None,
+        paired: bool = True,
     ) -> Self:
         """Fit on two or more named sources.
 
@@ -94,38 +98,50 @@ class CrossModalRetriever:
             must_link: ``[pairs, 2]`` rows of the first and the second source that go together, or
                 a mapping such as ``{("text", "image"): pairs}``.
             cannot_link: The same for rows that do not.
+            paired: ``False`` says that the rows are unrelated. Without labels or pairs, the sources
+                must then share a space, and each serves as typical queries of the others, by which
+                hubs are lowered.
         """
         features = read_sources(sources, "sources")
         device = choose_device(self.device, next(iter(features.values())))
         dtype = reduce(torch.promote_types, (x.dtype for x in features.values()))
         features = {name: x.to(device, dtype) for name, x in features.items()}
         generator = make_generator(self.random_state)
-        given = Supervision.read(features, labels, must_link, cannot_link, generator)
-        classes = {name: targets > 0.5 for name, targets in given.targets.items()}
-        shared = share_a_space(given.features, given.links, classes, self.shared_space)
-        if given.targets:
-            fitted = fit_labels(given, self.regression, generator, shared=shared)
-        else:
-            fitted = fit_pairs(given, self.regression, self.width, generator, shared=shared)
-        self._models, self._readout, self._shared = fitted
+        given = Supervision.read(features, labels, must_link, cannot_link, generator, paired=paired)
+        self._models, self._readout, self._shared = self._fit(given, generator)
+        self._hubs = Hubs.fit(given, self._shared) if self._shared else None
         self._classes = given.classes
+        self._widths = {name: x.shape[1] for name, x in features.items()}
         return self
+
+    def _fit(self, given: Supervision, generator: torch.Generator) -> Fitted:
+        if not given.is_tied and self.shared_space is False:
+            raise ValueError("Unpaired sources in separate spaces need labels or must_link.")
+        said = self.shared_space if given.is_tied else True
+        shared = share_a_space(given.features, given.links, given.memberships, said)
+        if given.targets:
+            return fit_labels(given, self.regression, generator, shared=shared)
+        if given.links:
+            return fit_pairs(given, self.regression, self.width, generator, shared=shared)
+        nothing = next(iter(given.features.values())).new_empty(0)
+        return Fitted({}, Readout("pairs", nothing), SharedSpace.of(given.features.values()))
 
     @property
     def cosine_share_(self) -> float:
         """The part of a score that is the sources' own cosine; 0 unless they share a space."""
-        self._fitted()
+        self._check_fitted()
         return 1 - self._shared.share if self._shared else 0.0
 
     @property
     def settings_(self) -> dict[str, dict[str, Any]]:
         """What the folds chose, for each source by name."""
-        return {name: dict(model.settings) for name, model in self._fitted().items()}
+        self._check_fitted()
+        return {name: dict(model.settings) for name, model in self._models.items()}
 
     @property
     def classes_(self) -> list[Hashable]:
         """The class of each first coordinate of an embedding; empty after a fit on pairs."""
-        self._fitted()
+        self._check_fitted()
         return list(self._classes)
 
     @torch.no_grad()
@@ -135,27 +151,50 @@ class CrossModalRetriever:
 
         Queries and galleries are embedded alike. With several sources, row i of each describes
         item i, and their evidence is combined. In a shared space, the item's own direction follows
-        the fitted coordinates.
+        the fitted coordinates, and then one coordinate for each source if hubs are lowered.
         """
-        models, features = self._fitted(), read_sources(items, "The items")
+        features = self._read(items)
+        fitted = self._fitted_coordinates(features)
+        if not self._shared:
+            return fitted
+        embedding = self._shared.embedding(fitted, list(features.values()))
+        if not self._hubs:
+            return embedding
+        hubs = self._hubs.coordinates({name: x.to(fitted) for name, x in features.items()})
+        return torch.cat([embedding, self.cosine_share_**0.5 * hubs], dim=1)
+
+    def _read(self, items: Mapping[str, Any]) -> dict[str, Tensor]:
+        self._check_fitted()
+        features = read_sources(items, "The items")
         for name, x in features.items():
-            if name not in models:
-                raise ValueError(f"There is no source {name!r}; the fit had {list(models)}.")
-            if x.shape[1] != (dim := len(models[name].space.origin)):
+            if name not in self._widths:
+                raise ValueError(f"There is no source {name!r}; the fit had {list(self._widths)}.")
+            if x.shape[1] != self._widths[name]:
                 raise ValueError(
-                    f"Source {name!r} was fitted with {dim} features, and these items have "
-                    f"{x.shape[1]}. Embed both with the same encoder."
+                    f"Source {name!r} was fitted with {self._widths[name]} features, and these "
+                    f"items have {x.shape[1]}. Embed both with the same encoder."
                 )
         if len({len(x) for x in features.values()}) > 1:
             sizes = {name: len(x) for name, x in features.items()}
             raise ValueError(f"Combined sources need one row per item each, not {sizes}.")
-        evidence = (models[name].evidence(x, self._readout) for name, x in features.items())
-        fitted = self._readout.embedding(reduce(torch.add, evidence))
-        return self._shared.embedding(fitted, list(features.values())) if self._shared else fitted
+        return features
 
-    def similarity(self, query: Mapping[str, Any], gallery: Mapping[str, Any]) -> Tensor:
-        """Return the dense ``[queries, gallery]`` scores; higher is more alike."""
-        scores = Factored(self.embed(query), self.embed(gallery))
+    def _fitted_coordinates(self, features: dict[str, Tensor]) -> Tensor:
+        if not self._models:
+            return self._readout.prior.new_empty(len(next(iter(features.values()))), 0)
+        evidence = (self._models[name].evidence(x, self._readout) for name, x in features.items())
+        return self._readout.embedding(reduce(torch.add, evidence))
+
+    def similarity(
+        self,
+        query: Mapping[str, Any],
+        gallery: Mapping[str, Any],
+        *,
+        must_link: Any = None,
+        cannot_link: Any = None,
+    ) -> Tensor:
+        """Return the dense ``[queries, gallery]`` scores, given what :meth:`search` takes."""
+        scores = ranking(self.embed(query), self.embed(gallery), must_link, cannot_link)
         height, width = scores.shape
         require_memory(
             height * width * scores.dtype.itemsize,
@@ -165,10 +204,27 @@ class CrossModalRetriever:
         )
         return scores.to_dense()
 
-    def search(self, query: Mapping[str, Any], gallery: Mapping[str, Any], k: int = 10) -> TopK:
-        """Return each query's ``k`` best scores and their gallery rows, in bounded memory."""
+    def search(
+        self,
+        query: Mapping[str, Any],
+        gallery: Mapping[str, Any],
+        k: int = 10,
+        *,
+        must_link: Any = None,
+        cannot_link: Any = None,
+    ) -> TopK:
+        """Return each query's ``k`` best scores and their gallery rows, in bounded memory.
+
+        Args:
+            query: ``[queries, dim]`` features, under the name of their source.
+            gallery: The same for the items to search.
+            k: The number of hits.
+            must_link: Feedback, as ``[pairs, 2]`` rows of a query and of an item that is right for
+                it. That item comes first, and items like it rise. Nothing is refitted or kept.
+            cannot_link: The same for wrong items, which come last.
+        """
         check_count("k", k)
-        return Factored(self.embed(query), self.embed(gallery)).topk(k)
+        return ranking(self.embed(query), self.embed(gallery), must_link, cannot_link).topk(k)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted retriever as a versioned safetensors file."""
@@ -182,14 +238,17 @@ class CrossModalRetriever:
 
     def _state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Return the tensors and the JSON that :meth:`_from_state` takes, for an index too."""
-        models, sources = self._fitted(), {}
-        tensors = {"prior": self._readout.prior}
-        for number, (name, model) in enumerate(models.items()):
+        self._check_fitted()
+        own, hubs = self._hubs.state() if self._hubs else ({}, None)
+        tensors, sources = {"prior": self._readout.prior, **with_prefix("hubs.", own)}, {}
+        for number, (name, model) in enumerate(self._models.items()):
             own, sources[name] = model.state()
             tensors |= with_prefix(f"{number}.", own)
         return tensors, {
             "options": {key: getattr(self, key) for key in _OPTIONS},
             "shared": self._shared and asdict(self._shared),
+            "hubs": hubs,
+            "widths": self._widths,
             "kind": self._readout.kind,
             "classes": self._classes,
             "sources": list(sources.items()),
@@ -198,19 +257,24 @@ class CrossModalRetriever:
     @classmethod
     def _from_state(cls, tensors: dict[str, Tensor], info: dict[str, Any], device: Device) -> Self:
         retriever, target = cls(**info["options"], device=device), choose_device(device)
-        retriever._readout = Readout(info["kind"], tensors["prior"].to(target))
+        tensors = {key: value.to(target) for key, value in tensors.items()}
+        retriever._readout = Readout(info["kind"], tensors["prior"])
         retriever._classes = info["classes"]
         if shared := info.get("shared"):  # Version 1 knows of no shared space.
             retriever._shared = SharedSpace(**shared)
         for number, (name, each) in enumerate(info["sources"]):
             own = under_prefix(f"{number}.", tensors)
             retriever._models[name] = SourceModel.from_state(own, each, target)
+        # Versions 1 and 2 have no hubs, and a model of every source.
+        if hubs := info.get("hubs"):
+            retriever._hubs = Hubs.from_state(under_prefix("hubs.", tensors), hubs)
+        widths = {name: len(model.space.origin) for name, model in retriever._models.items()}
+        retriever._widths = info.get("widths", widths)
         return retriever
 
     def __repr__(self) -> str:
-        return f"CrossModalRetriever(sources={list(self._models)})"
+        return f"CrossModalRetriever(sources={list(self._widths)})"
 
-    def _fitted(self) -> dict[str, SourceModel]:
-        if not self._models:
+    def _check_fitted(self) -> None:
+        if not self._widths:
             raise ValueError("This retriever is not fitted yet. Call fit or load first.")
-        return self._models

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from torchcp.constraints.labels import is_labelled, share_a_label
 from torchcp.graph.metrics import place
+from torchcp.linalg.forms import Sparse
 from torchcp.retrieval.average_precision import average_precisions
 from torchcp.retrieval.supervision import Links
 
@@ -38,6 +39,15 @@ class Trial(NamedTuple):
     fitted: Tensor
     query_labels: Tensor
     gallery_labels: Tensor
+
+
+class Matches(NamedTuple):
+    """Unit vectors of two sources, which are relevant to which, and whether as partners."""
+
+    queries: Tensor
+    gallery: Tensor
+    relevant: Tensor
+    partners: bool
 
 
 class HeldOut(NamedTuple):
@@ -66,7 +76,7 @@ class SharedSpace:
 
     @classmethod
     def of(cls, features: Iterable[Tensor], weight: float = 0.0) -> Self:
-        samples = [directions(x[_evenly(len(x), x.device)]) for x in features]
+        samples = [directions(x[evenly(len(x), x.device)]) for x in features]
         cosines = torch.cat([(a @ b.T).flatten() for a, b in combinations(samples, 2)])
         return cls(cosines.std(correction=0).item(), weight)
 
@@ -77,7 +87,7 @@ class SharedSpace:
 
     def embedding(self, fitted: Tensor, features: Sequence[Tensor]) -> Tensor:
         """Put the fitted coordinates before the mean direction of one or more sources."""
-        own = normalize(torch.stack([directions(x.to(fitted)) for x in features]).sum(dim=0))
+        own = mean_direction([x.to(fitted) for x in features])
         return torch.cat([self.share**0.5 * fitted, (1 - self.share) ** 0.5 * own], dim=1)
 
     def tuned(self, trials: Sequence[Trial]) -> Self:
@@ -98,17 +108,22 @@ class SharedSpace:
         )
 
 
-def sure_gain(after: Tensor, before: Tensor) -> float:
+def sure_gain(after: Tensor, before: Tensor, errors: float = _SURE) -> float:
     """Return a lower bound on the mean gain of the same queries; 0 or less where it is in doubt."""
     gains = (after - before)[~before.isnan()]
     if len(gains) < FEWEST_QUERIES:
         return 0.0
-    return (gains.mean() - _SURE * gains.std() / len(gains) ** 0.5).item()
+    return (gains.mean() - errors * gains.std() / len(gains) ** 0.5).item()
 
 
 def directions(features: Tensor) -> Tensor:
     """Return rows of unit length, whatever their scale, and zeros for rows of zeros."""
     return place(features, "cosine", center=False)[0][:, :-1]
+
+
+def mean_direction(features: Iterable[Tensor]) -> Tensor:
+    """Return one unit vector for each item that several sources describe."""
+    return normalize(torch.stack([directions(x) for x in features]).sum(dim=0))
 
 
 def check_option(shared_space: bool | None) -> bool | None:
@@ -128,36 +143,41 @@ def share_a_space(
         raise ValueError(f"Sources of different widths cannot share a space: {widths}.")
     if said is not None or not alike:
         return bool(said)
-    verdicts = []
-    for a, b in combinations(features, 2):
-        tests = []
-        if (a, b) in links:
-            must = links[a, b].where(links[a, b].values > 0)
-            chosen = _evenly(len(must.row), must.device)
-            rows, cols = must.row[chosen], must.col[chosen]
-            tests.append((rows, cols, rows[:, None] == rows))
-        if labels:
-            rows, cols = labelled_sample(labels[a]), labelled_sample(labels[b])
-            tests.append((rows, cols, share_a_label(labels[a][rows], labels[b][cols])))
-        found = [
-            _find_each_other(directions(features[a][rows]), directions(features[b][cols]), relevant)
-            for rows, cols, relevant in tests
-            if _has_both_kinds(relevant).any()
-        ]
-        verdicts += [any(found)] if found else []
+    verdicts = [
+        any(map(_find_each_other, known))
+        for a, b in combinations(features, 2)
+        if (known := known_matches(features, links, labels, a, b))
+    ]
     return bool(verdicts) and all(verdicts)
 
 
-def _find_each_other(queries: Tensor, gallery: Tensor, relevant: Tensor) -> bool:
-    judged = _has_both_kinds(relevant)
-    queries, relevant = queries[judged], relevant[judged]
+def known_matches(
+    features: Mapping[str, Tensor], links: Links, labels: Mapping[str, Tensor], a: str, b: str
+) -> list[Matches]:
+    """Return a sample of the partners from source ``a`` to ``b``, and one of the classmates."""
+    samples = []
+    if (a, b) in links or (b, a) in links:
+        z = links[a, b] if (a, b) in links else links[b, a].T
+        must = z.where(z.values > 0)
+        chosen = evenly(len(must.row), must.device)
+        rows, cols = must.row[chosen].unique(), must.col[chosen].unique()
+        samples.append((rows, cols, Sparse(must).block(rows, cols) > 0, True))
+    if labels:
+        rows, cols = labelled_sample(labels[a]), labelled_sample(labels[b])
+        samples.append((rows, cols, share_a_label(labels[a][rows], labels[b][cols]), False))
+    found = []
+    for rows, cols, relevant, partners in samples:
+        if (telling := relevant.any(dim=1) & ~relevant.all(dim=1)).any():
+            queries, gallery = directions(features[a][rows[telling]]), directions(features[b][cols])
+            found.append(Matches(queries, gallery, relevant[telling], partners))
+    return found
+
+
+def _find_each_other(matches: Matches) -> bool:
+    queries, gallery, relevant, _ = matches
     outranked = _mean_ranks(queries @ gallery.T, relevant).mean().item()
     beats_chance = outranked < min(_OUTRANKED, 0.5 - _SURE / (12 * len(queries)) ** 0.5)
     return beats_chance and _beats_rotations(queries, gallery, relevant)
-
-
-def _has_both_kinds(relevant: Tensor) -> Tensor:
-    return relevant.any(dim=1) & ~relevant.all(dim=1)
 
 
 def _beats_rotations(queries: Tensor, gallery: Tensor, relevant: Tensor) -> bool:
@@ -184,9 +204,10 @@ def _mean_ranks(cosines: Tensor, relevant: Tensor) -> Tensor:
 def labelled_sample(labels: Tensor) -> Tensor:
     """Return the rows of as many labelled items as a trial needs."""
     (rows,) = is_labelled(labels).nonzero(as_tuple=True)
-    return rows[_evenly(len(rows), rows.device)]
+    return rows[evenly(len(rows), rows.device)]
 
 
-def _evenly(count: int, device: torch.device) -> Tensor:
-    size = min(count, _SAMPLE)
+def evenly(count: int, device: torch.device, most: int = _SAMPLE) -> Tensor:
+    """Return evenly spaced rows, or all if there are no more than ``most``."""
+    size = min(count, most)
     return torch.arange(size, device=device) * count // max(size, 1)

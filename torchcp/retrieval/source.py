@@ -61,7 +61,6 @@ class SourceModel:
     def from_state(
         cls, tensors: dict[str, Tensor], info: dict[str, Any], device: torch.device
     ) -> Self:
-        tensors = {key: value.to(device) for key, value in tensors.items()}
         regression = under_prefix("regression.", tensors)
         return cls(
             Space(info["settings"]["metric"], **under_prefix("space.", tensors)),

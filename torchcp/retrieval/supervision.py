@@ -55,11 +55,18 @@ class Supervision:
         must_link: Any,
         cannot_link: Any,
         generator: torch.Generator,
+        *,
+        paired: bool = True,
     ) -> Self:
         sizes = {name: len(x) for name, x in features.items()}
         if len(sizes) < 2 or min(sizes.values()) < 2:
             raise ValueError(f"fit needs two or more sources of two or more items, not {sizes}.")
-        if must_link is None and not isinstance(labels, Mapping):
+        by_row = labels is not None and not isinstance(labels, Mapping)
+        if by_row and not paired:
+            raise ValueError(
+                "With paired=False, give labels per source, as in {'text': ..., 'image': ...}."
+            )
+        if paired and must_link is None and not isinstance(labels, Mapping):
             must_link = _row_by_row(sizes)
         links = _read_links(must_link, cannot_link, sizes)
         like = next(iter(features.values()))
@@ -67,10 +74,21 @@ class Supervision:
         given = cls(features, links, {}, [])
         if labels is not None:
             given = given._labelled(labels, generator)
-        given._check_reach()
+        if paired or given.is_tied:
+            given._check_reach()
         for name in features:
             given = given._without_copies(name)
         return given
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether there is any pair or label to fit on."""
+        return bool(self.links or self.targets)
+
+    @property
+    def memberships(self) -> dict[str, Tensor]:
+        """The targets as ``[items, classes]`` masks."""
+        return {name: targets > 0.5 for name, targets in self.targets.items()}
 
     def _labelled(self, labels: Any, generator: torch.Generator) -> Self:
         codes, classes = _read_labels(labels, self.features)
@@ -142,7 +160,8 @@ def _row_by_row(sizes: dict[str, int]) -> dict[tuple[str, str], Tensor]:
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The sources differ in size ({sizes}), so row i cannot go with row i. Give labels "
-            "per source, as in labels={'text': ..., 'image': ...}, or pairs as must_link."
+            "per source, as in labels={'text': ..., 'image': ...}, or pairs as must_link, "
+            "or paired=False for unrelated rows in one space."
         )
     rows = torch.arange(max(sizes.values()), device="cpu")
     return dict.fromkeys(combinations(sizes, 2), torch.stack([rows, rows], dim=1))

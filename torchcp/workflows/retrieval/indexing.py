@@ -1,6 +1,7 @@
 """From a user's images and texts to an index, and from more of them to a larger one."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from torchcp.collection.corpus import Corpus
 from torchcp.collection.corpus_files import CorpusFiles
 from torchcp.collection.encoding import Encoding
 from torchcp.collection.items import Items
+from torchcp.collection.listing import list_items
 from torchcp.encoders.loading import load_encoder
 from torchcp.encoders.names import DEFAULT_ENCODER
 from torchcp.runtime.devices import best_device
@@ -27,26 +29,30 @@ def make_index(
     encoding: Encoding,
     out: Path,
     *,
+    queries: Path | None = None,
     report: Path | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
     """Encode, fit and save, and return a summary. A failure leaves earlier files as they were."""
     device, corpus = best_device(encoding.device), files.read()
-    encoders = _with_partner(encoders_of(corpus, named), corpus)
-    if not one_model(encoders):
+    encoders = _query_encoders(encoders_of(corpus, named), corpus)
+    typical = _typical_queries(queries, encoders) if queries else None
+    if not _is_one_space(corpus, encoders, typical):
         files.check_tied(corpus, _OR_ONE_MODEL)
     elif report:
         files.check_tied(corpus, " --report has nothing to score without pairs or classes.")
-    _check_partner(encoders, corpus)
+    _check_text_tower(encoders, corpus)
     corpus = corpus.encoded(named, encoding)
-    index = SearchIndex.build(corpus, encoders, seed=seed, device=device)
+    if typical:
+        typical = encoding.encode(typical, encoders["text"] if typical.contents else None)
+    build = partial(SearchIndex.build, encoders=encoders, seed=seed, device=device, typical=typical)
+    index = build(corpus)
     with written_together(out, report) as (index_file, page):
         assert index_file is not None
         index.save(index_file)
         if page:
             train, test = corpus.split(TEST_FRACTION, seed)
-            second = SearchIndex.build(train, encoders, seed=seed, device=device)
-            write_report(page, second.embed_corpus(test), test, files.name)
+            write_report(page, build(train).embed_corpus(test), test, files.name)
     return _summary(index, out) | {"pairs": len(corpus.pairs)}
 
 
@@ -71,10 +77,11 @@ def add_to_index(
 def _summary(index: SearchIndex, path: Path) -> dict[str, Any]:
     sizes = {f"{kind}s": len(items) for kind, items in index.galleries.items()}
     fit = {"classes": index.classes, "encoders": index.encoders, "cosine_share": index.cosine_share}
-    return {"out": str(path), **sizes, **fit}
+    typical = len(index.bank.queries) if index.bank else 0
+    return {"out": str(path), **sizes, **fit, "queries": typical}
 
 
-def _with_partner(encoders: Encoders, corpus: Corpus) -> Encoders:
+def _query_encoders(encoders: Encoders, corpus: Corpus) -> Encoders:
     """Queries of a kind that the corpus lacks go to the other tower of the same model."""
     present = next(encoders[kind] for kind, items in corpus.sources.items() if len(items))
     return {
@@ -83,15 +90,32 @@ def _with_partner(encoders: Encoders, corpus: Corpus) -> Encoders:
     }
 
 
-def _check_partner(encoders: Encoders, corpus: Corpus) -> None:
+def _typical_queries(path: Path, encoders: Encoders) -> Items:
+    queries = list_items(path, "text").without_blanks()
+    if len(queries) < 2:
+        raise ValueError(f"{path} needs two or more typical queries; a few dozen are better.")
+    if queries.contents and not encoders["text"]:
+        raise ValueError(
+            f"The items are features, so no encoder is known for the texts of {path}. Give "
+            "--queries as features too; `torchcp embed` makes them."
+        )
+    return queries
+
+
+def _is_one_space(corpus: Corpus, encoders: Encoders, typical: Items | None) -> bool:
+    """Tell whether queries can be compared with the items without a fit."""
+    # Features do not say where they come from, but typical queries beside them do.
+    alone = not len(corpus.image) or not len(corpus.text)
+    return one_model(encoders) or (alone and typical is not None)
+
+
+def _check_text_tower(encoders: Encoders, corpus: Corpus) -> None:
     """A name does not tell whether the model has that tower, and a search would be too late."""
-    kind: Any
-    for kind, items in corpus.sources.items():
-        if not len(items) and (name := encoders[kind]) and name != DEFAULT_ENCODER:
-            try:
-                load_encoder(name, kind, device="cpu")
-            except ValueError as error:
-                raise ValueError(f"There are no {kind}s.{_OR_ONE_MODEL} {error}") from error
+    if not len(corpus.text) and (name := encoders["text"]) and name != DEFAULT_ENCODER:
+        try:
+            load_encoder(name, "text", device="cpu")
+        except ValueError as error:
+            raise ValueError(f"There are no texts.{_OR_ONE_MODEL} {error}") from error
 
 
 def _check_addable(kind: str, items: Items, index: SearchIndex, encoder: str | None) -> None:

@@ -8,11 +8,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcp.collection.corpus import Corpus
 from torchcp.collection.items import Items
 from torchcp.encoders.names import are_aligned
 from torchcp.linalg.tensors import as_matrix
+from torchcp.retrieval.hubs import Bank
 from torchcp.retrieval.retriever import CrossModalRetriever
 from torchcp.retrieval.shared_space import CLASS_WEIGHT, directions
 from torchcp.runtime.devices import Device
@@ -27,7 +29,7 @@ from torchcp.runtime.storage import (
 Encoders = dict[str, str | None]
 """The name of each kind's encoder, or ``None`` where it comes as features."""
 
-_FORMAT = Format("torchcp.index", version=2)
+_FORMAT = Format("torchcp.index", version=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +40,45 @@ class SearchIndex:
         retrievers: A score is the mean of theirs, or without any the plain cosine.
         galleries: The images and the texts, embedded. One of the two may be empty.
         encoders: Those of the queries.
+        bank: Typical text queries, if any were given. The galleries' vectors then end in minus
+            each item's penalty as a hub, and those of text queries in 1.
     """
 
     retrievers: list[CrossModalRetriever]
     galleries: dict[str, Items]
     encoders: Encoders
+    bank: Bank | None = None
 
     @classmethod
-    def build(cls, corpus: Corpus, encoders: Encoders, *, seed: int, device: Device) -> Self:
+    def build(
+        cls,
+        corpus: Corpus,
+        encoders: Encoders,
+        *,
+        seed: int,
+        device: Device,
+        typical: Items | None = None,
+    ) -> Self:
         """Fit on an encoded corpus, if there is anything to fit on, and embed its items."""
         few = min(len(corpus.image), len(corpus.text)) < 2
-        plain = one_model(encoders) and (few or not corpus.is_tied)
+        plain = not corpus.is_tied or (few and one_model(encoders))
         index = cls([] if plain else _fit(corpus, encoders, seed, device), {}, encoders)
-        return replace(index, galleries=index.embed_corpus(corpus))
+        if typical:
+            for retriever in index.retrievers:
+                retriever._hubs = None  # Real queries make a better bank than captions do.
+        index = replace(index, galleries=index.embed_corpus(corpus))
+        return index._with_bank(typical) if typical else index
+
+    def _with_bank(self, typical: Items) -> Self:
+        queries = self.embed("text", typical).vectors
+        bank = Bank.of(queries, self.galleries[self.searched_by("text")].vectors)
+        galleries = {kind: _penalised(items, bank) for kind, items in self.galleries.items()}
+        return replace(self, galleries=galleries, bank=bank)
+
+    def searched_by(self, kind: str) -> str:
+        """Return the kind of item that such queries find by default: the other, if there is any."""
+        other = "text" if kind == "image" else "image"
+        return other if len(self.galleries[other]) else kind
 
     @property
     def classes(self) -> list[Any]:
@@ -64,7 +92,18 @@ class SearchIndex:
         return sum(shares) / len(shares)
 
     def embed(self, kind: str, items: Items) -> Items:
-        """Give encoded items the vectors whose inner products are the scores."""
+        """Give encoded items the vectors that a gallery holds."""
+        items = self._placed(kind, items)
+        return _penalised(items, self.bank) if self.bank else items
+
+    def embed_queries(self, kind: str, items: Items) -> Items:
+        """Give encoded queries the vectors whose inner products with a gallery's are the scores."""
+        items = self._placed(kind, items)
+        if not self.bank:
+            return items
+        return replace(items, vectors=pad(items.vectors, (0, 1), value=float(kind == "text")))
+
+    def _placed(self, kind: str, items: Items) -> Items:
         if not len(items):
             return items
         if self.retrievers:
@@ -72,6 +111,7 @@ class SearchIndex:
             return replace(items, vectors=torch.cat(parts, dim=1) / len(parts) ** 0.5)
         features = as_matrix(items.vectors, f"the {kind} features")
         like = next((each.vectors for each in self.galleries.values() if len(each)), features)
+        like = self.bank.queries if self.bank else like
         if features.shape[1] != like.shape[1]:
             raise ValueError(
                 f"The index holds {like.shape[1]} features an item, and these have "
@@ -85,7 +125,7 @@ class SearchIndex:
 
     def save(self, path: Path) -> None:
         """Write atomically. Images' paths start from the file, so that both can move together."""
-        tensors: dict[str, Tensor] = {}
+        tensors = with_prefix("bank.", self.bank._asdict() if self.bank else {})
         retrievers, folder = [], path.resolve().parent
         for number, retriever in enumerate(self.retrievers):
             own, about = retriever._state()
@@ -116,7 +156,8 @@ class SearchIndex:
                 for name in ("image", "text")
             }
             encoders = {name: info["encoders"][name] for name in galleries}
-        return cls(retrievers, galleries, encoders)
+            bank = {key: x.to(device) for key, x in under_prefix("bank.", tensors).items()}
+            return cls(retrievers, galleries, encoders, Bank(**bank) if bank else None)
 
 
 def one_model(encoders: Encoders) -> bool:
@@ -146,6 +187,13 @@ def _fit(
     if first._shared:
         first._shared = replace(first._shared, weight=CLASS_WEIGHT)
     return [first, fit_retriever(corpus, encoders, seed=seed, device=device, by_class=False)]
+
+
+def _penalised(items: Items, bank: Bank) -> Items:
+    if not len(items):
+        return items
+    penalty = bank.penalty(items.vectors)[:, None]
+    return replace(items, vectors=torch.cat([items.vectors, -penalty], dim=1))
 
 
 def _relative(content: Path | str, folder: Path) -> str:

@@ -1,7 +1,9 @@
 """From queries and an index to hits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +12,8 @@ from torchcp.collection.items import Items
 from torchcp.collection.listing import list_items
 from torchcp.encoders.names import Modality
 from torchcp.formats import write_table
+from torchcp.linalg.lazy import TopK
+from torchcp.retrieval.feedback import ranking
 from torchcp.runtime.devices import best_device
 from torchcp.workflows.outputs import written_together
 from torchcp.workflows.retrieval.search_index import SearchIndex
@@ -17,11 +21,11 @@ from torchcp.workflows.retrieval.search_index import SearchIndex
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Embedded queries, and the gallery in which each finds its best ``k``."""
+    """Embedded queries, a gallery, and each query's best rows of that."""
 
     queries: Items
     gallery: Items
-    k: int
+    found: TopK
     name: str
 
     @classmethod
@@ -35,13 +39,20 @@ class Search:
         k: int = 10,
         among: Modality | None = None,
         encoder: str | None = None,
+        like: Sequence[str] = (),
+        unlike: Sequence[str] = (),
     ) -> Self:
-        """Search the index at ``path`` with texts, or with a file or folder of that ``kind``."""
+        """Search the index at ``path`` with texts, or with a file or folder of that ``kind``.
+
+        ``like`` and ``unlike`` are ids of items that are right and wrong for every query.
+        """
         index = SearchIndex.load(path, device=best_device(encoding.device))
-        other = index.galleries["text" if kind == "image" else "image"]
-        gallery = index.galleries[among] if among else other or index.galleries[kind]
+        gallery = index.galleries[among or index.searched_by(kind)]
         if not len(gallery):
             raise ValueError(f"{path} holds no {among}s. Leave out --among.")
+        right, wrong = _rows(gallery, like, "--like"), _rows(gallery, unlike, "--unlike")
+        if both := set(right) & set(wrong):
+            raise ValueError(f"{gallery.ids[min(both)]!r} is given to both --like and --unlike.")
         items = _list(queries, kind)
         encoding.check_used(items)
         encoder = encoder or (index.encoders[kind] if items.contents else None)
@@ -50,13 +61,16 @@ class Search:
                 f"{path} was built from {kind} features, so it names no encoder. Pass the one "
                 "that made them as --encoder, or query with a file of features."
             )
-        return cls(index.embed(kind, encoding.encode(items, encoder)), gallery, k, path.name)
+        items = index.embed_queries(kind, encoding.encode(items, encoder))
+        judged = (product(range(len(items)), rows) for rows in (right, wrong))
+        found = ranking(items.vectors, gallery.vectors, *judged).topk(k)
+        return cls(items, gallery, found, path.name)
 
     @cached_property
     def results(self) -> list[dict[str, Any]]:
         """Each ``query`` with its ``hits``, best first."""
         queries = self.queries
-        scores, rows = (part.tolist() for part in queries.similarity(self.gallery).topk(self.k))
+        scores, rows = (part.tolist() for part in self.found)
         names = queries.ids if queries.named else queries.contents or queries.ids
         return [
             {"query": name, "hits": list(map(self._hit, rows[at], scores[at]))}
@@ -71,7 +85,7 @@ class Search:
             if page:
                 from torchcp.report.retrieval_page import write_search_page  # Loads matplotlib.
 
-                write_search_page(page, self.queries, self.gallery, self.k, self.name)
+                write_search_page(page, self.queries, self.gallery, self.found, self.name)
 
     def _hit(self, row: int, score: float) -> dict[str, Any]:
         gallery = self.gallery
@@ -92,6 +106,22 @@ class Search:
             for rank, hit in enumerate(result["hits"], start=1)
         )
         write_table(path, ["query", "rank", *columns], rows)
+
+
+def _rows(gallery: Items, given: Sequence[str], flag: str) -> list[int]:
+    """Find items by the ids that a search prints, or images by their paths."""
+    if not given:
+        return []
+    rows = {name: row for row, name in enumerate(gallery.ids)}
+    if gallery.modality == "image" and not rows.keys() >= set(given):
+        paths = {Path(path): row for row, path in enumerate(gallery.contents)}
+        rows = {x: paths[Path(x).resolve()] for x in given if Path(x).resolve() in paths} | rows
+    if unknown := [name for name in given if name not in rows]:
+        raise ValueError(
+            f"{flag} names {unknown[0]!r}, which is not among the items searched. Give ids as a "
+            f"search prints them, such as {gallery.ids[0]!r}."
+        )
+    return [rows[name] for name in given]
 
 
 def _list(queries: Path | list[str], kind: Modality) -> Items:
