@@ -75,5 +75,5 @@ def run(arguments: argparse.Namespace) -> None:
         written = {"out": arguments.out, "folders": arguments.folders}
         print(json.dumps(written | found.summary(), default=str))
     else:
-        summaries.say_clusters(found, estimated=not arguments.clusters)
+        summaries.say_clusters(found, estimated=not (arguments.clusters or arguments.names))
         options.say_written(arguments)

@@ -39,6 +39,12 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         help="a table of some items and their classes, or an earlier output with corrections",
     )
     add(
+        "--names",
+        type=Path,
+        metavar="FILE",
+        help="the classes' names, one a line, perhaps with ': a description'; needs no labels",
+    )
+    add(
         "--previous",
         type=Path,
         metavar="FILE",
@@ -115,6 +121,7 @@ def read_collection(arguments: argparse.Namespace) -> Collection:
         arguments.input,
         constraints=arguments.constraints,
         labels=arguments.labels,
+        names=arguments.names,
         previous=arguments.previous,
         modality=arguments.modality,
         id_column=arguments.id_column,

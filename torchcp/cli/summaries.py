@@ -27,6 +27,7 @@ def say_clusters(found: Clusters, *, estimated: bool) -> None:
             remedy = "--labels takes the place of the input's own."
         say(f"Not used as labels: {_some(unused)}. {remedy}")
     _say_skipped(summary)
+    _say_names(summary)
     _say_changes(summary)
     _say_labels(found, summary["labels"])
     _say_pairs(found, summary)
@@ -68,6 +69,13 @@ def _say_sizes(summary: Mapping[str, Any]) -> None:
         say(f"{sizes[number]:9,}  {_cluster(number, names[number])}")
     if rest := largest[_MOST_CLUSTERS:]:
         say(f"{sum(sizes[at] for at in rest):9,}  in {len(rest):,} more")
+
+
+def _say_names(summary: Mapping[str, Any]) -> None:
+    if unused := summary.get("unused_names"):
+        say(f"No item took {counted(len(unused), 'name')}: {_some(unused)}.")
+    if unfit := summary.get("unfit"):
+        say(f"Unlike all names, and given the nearest: {_some(unfit)}.")
 
 
 def _say_skipped(summary: Mapping[str, Any]) -> None:

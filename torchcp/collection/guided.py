@@ -1,4 +1,4 @@
-"""A user's items together with what is known of them: pairs, labels and earlier clusters."""
+"""A user's items together with what is known of them: pairs, labels, names, earlier clusters."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchcp.collection.agreement import are_borne_out
+from torchcp.collection.class_names import encode_names, list_names, spelt_as
 from torchcp.collection.encoding import Encoding
 from torchcp.collection.items import Items
 from torchcp.collection.listing import list_items
@@ -28,6 +29,7 @@ class Collection:
         listed: Every item of the input.
         items: Those that take part, with their labels. A model's rows are these.
         pairs: The user's pairs, in the order written, as rows of ``items``.
+        class_names: The names of the classes, as items of their own, if the user gave any.
         previous: Each item's earlier cluster, or -1 for a new one, if there was an earlier run.
         label_columns: The columns that were read from a file of labels.
         unused_label_columns: Those of the input that seem to hold labels, and were passed over.
@@ -41,6 +43,7 @@ class Collection:
     listed: Items
     items: Items
     pairs: Pairs = field(default_factory=unweighted)
+    class_names: Items | None = None
     previous: np.ndarray | None = None
     label_columns: dict[str, str] = field(default_factory=dict)
     unused_label_columns: list[str] = field(default_factory=list)
@@ -56,6 +59,7 @@ class Collection:
         *,
         constraints: Sequence[PathLike] = (),
         labels: PathLike | None = None,
+        names: PathLike | None = None,
         previous: PathLike | None = None,
         modality: Modality | None = None,
         id_column: str | None = None,
@@ -91,11 +95,14 @@ class Collection:
         unused = []
         if listed.sheet and (labels or label_column is None):
             unused = listed.sheet.unused_label_columns(listed.labels)
+        if (class_names := list_names(names) if names else None) and listed.labels:
+            listed = replace(listed, labels=spelt_as(class_names, listed.labels))
         return cls(
             name=path.resolve().name,
             listed=listed,
             items=listed,
             pairs=read_pairs(list(constraints), listed.keys) if constraints else unweighted(),
+            class_names=class_names,
             previous=read_previous(previous, listed.keys) if previous else None,
             label_columns=label_columns,
             unused_label_columns=unused,
@@ -115,11 +122,16 @@ class Collection:
 
     def encoded(self, encoder: str | None, encoding: Encoding) -> Self:
         """Give the items their embeddings. An item that gets none takes its pairs with it."""
-        encoding.check_used(self.items)
+        modality, names = self.items.modality, self.class_names
+        if names:  # First, as they take seconds, and show whether the encoder knows words.
+            names = encode_names(names, modality, encoder, encoding)
+            encoder = encoder if modality else None
+        else:
+            encoding.check_used(self.items)
         items = encoding.encode(self.items, encoder)
-        name = encoder or (DEFAULT_ENCODER if items.modality else None)
+        name = encoder or (DEFAULT_ENCODER if modality else None)
         encoded = replace(self.keeping(items), encoder=name, precision=encoding.precision)
-        return encoded._without_stray_labels()
+        return replace(encoded, class_names=names)._without_stray_labels()
 
     def keeping(self, items: Items) -> Self:
         """Replace the items by some of them, told by their ids."""
@@ -140,6 +152,8 @@ class Collection:
         given: dict[str, Any] = self.pairs._asdict()
         if self.items.is_labelled:
             given["partial_labels"] = list(self.items.labels)
+        if names := self.class_names:
+            given |= {"class_features": names.vectors, "class_names": names.ids}
         if self.previous is not None:
             given["previous_labels"] = self.previous
         return given

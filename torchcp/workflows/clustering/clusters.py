@@ -121,6 +121,7 @@ class Clusters:
             "labels": sum(label is not None for label in items.labels),
             "violated_labels": [[items.ids[x], items.labels[x]] for x in self.violated_labels],
             "skipped": self.collection.skipped,
+            **self._name_findings(),
             **self._corrections(),
         }
 
@@ -192,6 +193,17 @@ class Clusters:
     @cached_property
     def _item_names(self) -> list[str]:
         return [self.names[cluster] for cluster in self.model.labels_.tolist()]
+
+    def _name_findings(self) -> dict[str, list[str]]:
+        """Return the class names that no item took, and the items that are unlike all."""
+        if not (names := self.collection.class_names):
+            return {}
+        items, taken = self.collection.items, set(self._given_names.values())
+        unfit = np.flatnonzero(self.model.fits_no_cluster(items.vectors)).tolist()
+        return {
+            "unused_names": [name for name in names.ids if name not in taken],
+            "unfit": [items.ids[row] for row in unfit],
+        }
 
     @cached_property
     def _given_names(self) -> dict[int, str]:
