@@ -23,6 +23,10 @@ class ImageFolderDataModule(EncodedDataModule):
         test_fraction: The share of the images held out for testing.
         skip_unreadable: Leave out unreadable images and their pairs, with a warning for each.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = ImageFolderDataModule("photos/", test_fraction=0.2)
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

@@ -31,6 +31,10 @@ class ImageTextDataModule(EncodedDataModule):
         test_fraction: The share of the items held out for testing, if the table names none.
         skip_unreadable: Leave out items whose image is damaged, with a warning for each.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = ImageTextDataModule("catalogue.csv", test_fraction=0.2)
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

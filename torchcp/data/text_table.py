@@ -24,6 +24,10 @@ class TextDataModule(EncodedDataModule):
         label_column: The column of the classes, in ``labels`` if that is given.
         test_fraction: The share of the texts held out for testing.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = TextDataModule("tickets.xlsx", label_column="Category")
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

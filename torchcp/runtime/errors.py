@@ -5,11 +5,27 @@ from typing import Any
 
 
 class ConvergenceError(RuntimeError):
-    """A solver stopped short of its tolerance."""
+    """A solver stopped short of its tolerance.
+
+    Example:
+        >>> from torchcp import E2CP, Constraints, Graph
+        >>> graph, labels = Graph.from_affinity([[0, 1], [1, 0]]), Constraints.from_labels([0, 1])
+        >>> E2CP(max_steps=2)(graph, labels)
+        Traceback (most recent call last):
+        torchcp.runtime.errors.ConvergenceError: Propagation did not converge: ...
+    """
 
 
 class MemoryBudgetError(MemoryError, ValueError):
-    """A request was refused, before any allocation, because it would not fit."""
+    """A request was refused, before any allocation, because it would not fit.
+
+    Example:
+        >>> from torchcp import E2CP, Constraints, Graph
+        >>> graph, labels = Graph.from_affinity([[0, 1], [1, 0]]), Constraints.from_labels([0, 1])
+        >>> E2CP(memory_budget=8)(graph, labels)
+        Traceback (most recent call last):
+        torchcp.runtime.errors.MemoryBudgetError: The factored route for 2 × 2 scores needs ...
+    """
 
 
 class LostRankError(RuntimeError, ConnectionError):
@@ -17,7 +33,13 @@ class LostRankError(RuntimeError, ConnectionError):
 
 
 class ApproximationWarning(UserWarning):
-    """An approximate route was chosen because the exact one would cost too much."""
+    """An approximate route was chosen because the exact one would cost too much.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ApproximationWarning):
+        ...     pass  # Here a layer raises where it would approximate.
+    """
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -27,6 +27,15 @@ def across_ranks(*, enabled: bool = True) -> Iterator[None]:
     Every rank must make the same calls on the same inputs inside the block, and every rank gets
     the whole result. Sharing is opt-in because under DDP the ranks usually hold different batches.
     Without a process group the block changes nothing.
+
+    Args:
+        enabled: ``False`` stops the sharing inside an outer block.
+
+    Example:
+        >>> from torchcp import knn_graph
+        >>> with across_ranks():
+        ...     knn_graph(torch.eye(2000, 8)).shape
+        (2000, 2000)
     """
     token = _sharing.set(enabled)
     try:

@@ -29,6 +29,10 @@ class Banking77DataModule(EncodedDataModule):
         known_fraction: The share of the classes that have any training label.
         labelled_fraction: The share of those classes' training messages that keep their label.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = Banking77DataModule(labelled_fraction=0.05)
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

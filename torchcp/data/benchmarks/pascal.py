@@ -37,6 +37,10 @@ class PascalSentencesDataModule(EncodedDataModule):
         text_encoder: The same for the captions.
         download: Fetch the images and captions in ``prepare_data()`` if they are missing.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = PascalSentencesDataModule()
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

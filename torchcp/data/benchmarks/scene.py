@@ -27,6 +27,10 @@ class SceneDataModule(EncodedDataModule):
         test_fraction: The share of the items held out for testing. The set has no official split.
         download: Fetch the images in ``prepare_data()`` if they are missing.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = SceneDataModule(test_fraction=0.25)
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(

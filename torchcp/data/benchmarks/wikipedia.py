@@ -41,6 +41,10 @@ class WikipediaDataModule(EncodedDataModule):
             231/462 split of deep cross-modal papers.
         download: Fetch missing files in ``prepare_data()``.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
+
+    Example:
+        >>> data = WikipediaDataModule(val_from_test=True)
+        >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
     def __init__(
