@@ -38,4 +38,14 @@ def _reference(package: str) -> str:
     module = import_module(package)
     names = [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
     entries = [f"::: {package}.{name}" for name in sorted(names, key=str.lower)]
+    for base in _bases_with_options([getattr(module, name) for name in names]):
+        options = f"    options: {{ heading: Options of {base.__name__}, members: false }}"
+        entries.append(f"::: {base.__module__}.{base.__name__}\n{options}")
     return "\n\n".join([f"# {package}", *entries])
+
+
+def _bases_with_options(public: list[object]) -> list[type]:
+    """Return the classes that are not exported, but describe what ``**options`` may hold."""
+    bases = dict.fromkeys(base for each in public for base in getattr(each, "__mro__", ()))
+    ours = [base for base in bases if base.__module__.startswith("torchcp") and base not in public]
+    return [base for base in ours if "Args:" in (base.__doc__ or "")]

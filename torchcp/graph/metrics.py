@@ -78,8 +78,9 @@ def _check_scale(points: Tensor, *, small_too: bool) -> None:
 def _unit_rows(matrix: Tensor) -> Tensor:
     # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
     largest = matrix.detach().abs().amax(dim=1, keepdim=True)
-    matrix = matrix / largest.where(largest > 0, 1)
-    return matrix / matrix.norm(dim=1, keepdim=True).where(largest > 0, 1)
+    blank = largest == 0
+    matrix = matrix / (largest + blank)
+    return matrix / (torch.linalg.vector_norm(matrix, dim=1, keepdim=True) + blank)
 
 
 def squared_distances(queries: Tensor, points: Tensor, neighbors: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchcp.linalg.lazy import LazyMatrix
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import compilable
 from torchcp.linalg.topk import top_columns
+from torchcp.runtime.devices import refuse_mps
 
 
 class SmallGraph(Graph):
@@ -28,6 +29,7 @@ class SmallGraph(Graph):
     @classmethod
     @compilable
     def build(cls, features: Tensor, settings: GraphSettings) -> Self:
+        refuse_mps(features.device)
         points, _ = place(features, settings.metric, settings.center)
         neighbors = _nearest(points, min(settings.k, len(points) - 1))
         squared = squared_distances(points, points, neighbors)

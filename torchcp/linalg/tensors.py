@@ -83,8 +83,9 @@ def squared_lengths(rows: Tensor) -> Tensor:
 
 def may_overflow(data: Any) -> bool:
     """Tell whether ``data`` is in float16 training, where a gradient scaler expects infinities."""
-    if not isinstance(data, Tensor) or (kind := data.device.type) not in ("cpu", "cuda"):
+    if not (isinstance(data, Tensor) and data.is_floating_point() and data.layout == torch.strided):
         return False
+    kind = "cuda" if data.is_cuda else "cpu"
     mixed = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.float16
     return mixed or (data.dtype == torch.float16 and data.requires_grad)
 

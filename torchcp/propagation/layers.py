@@ -11,7 +11,7 @@ from torch import nn
 from torchcp.constraints import Constraints
 from torchcp.graph.divided import DividedGraph
 from torchcp.graph.graph import Graph, transition_matrix
-from torchcp.linalg.fixed_point import Method, Scalar, Solver, needs_gradient
+from torchcp.linalg.fixed_point import MAX_STEPS, Method, Scalar, Solver, needs_gradient
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.propagation import routes
 from torchcp.propagation.direct import direct_route
@@ -85,10 +85,14 @@ class _Propagation(nn.Module):
 
 
 class E2CP(_Propagation):
-    """Exhaustive and efficient constraint propagation within one source (Lu, Ip and Peng).
+    r"""Exhaustive and efficient constraint propagation within one source (Lu, Ip and Peng).
 
-    F = (1 − α)² (I − αS)⁻¹ Z (I − αS)⁻¹ (eq. 12), with S = D^-1/2 W D^-1/2. Gradients reach the
-    edge weights, the constraint values and α through one more solve.
+    $$
+    F = (1 - \alpha)^2 (I - \alpha S)^{-1} Z (I - \alpha S)^{-1}, \quad S = D^{-1/2} W D^{-1/2}
+    $$
+
+    That is the paper's eq. 12, for a graph W and constraints Z, both ``[n, n]``. Gradients reach
+    the edge weights, the constraint values and α through one more solve.
 
     Up to 1,024 items are solved directly, unless an argument asks for another route or sets the
     iteration. That never waits for the host, compiles with ``fullgraph=True``, and has second
@@ -124,7 +128,7 @@ class E2CP(_Propagation):
         exact: bool = False,
         solver: Method = "chebyshev",
         tol: float | None = None,
-        max_steps: int = 10_000,
+        max_steps: int = MAX_STEPS,
         route: Route = "auto",
         memory_budget: int | None = None,
         keep: int = 64,
@@ -143,10 +147,14 @@ class E2CP(_Propagation):
 
 
 class MSCP(_Propagation):
-    """Multi-source constraint propagation, from one source to another (Lu, Ip and Peng).
+    r"""Multi-source constraint propagation, from one source to another (Lu, Ip and Peng).
 
-    F = (1 − α_a)(1 − α_b) (I − α_a S_a)⁻¹ Z (I − α_b S_b)⁻¹ (eq. 18). The sources may differ in
-    size and need not share a feature space.
+    $$
+    F = (1 - \alpha_a)(1 - \alpha_b) (I - \alpha_a S_a)^{-1} Z (I - \alpha_b S_b)^{-1}
+    $$
+
+    That is the paper's eq. 18, for ``[n_a, n_b]`` constraints Z. The sources may differ in size and
+    need not share a feature space.
 
     Args:
         alpha: ``(α_a, α_b)``, or one number for both.
@@ -174,7 +182,7 @@ class MSCP(_Propagation):
         exact: bool = False,
         solver: Method = "chebyshev",
         tol: float | None = None,
-        max_steps: int = 10_000,
+        max_steps: int = MAX_STEPS,
         route: Route = "auto",
         memory_budget: int | None = None,
         keep: int = 64,

@@ -51,7 +51,10 @@ class Planner:
 
     def solves_directly(self, constraints: Constraints) -> bool:
         """Tell whether the dense route is allowed, and is small enough to need no iteration."""
-        size, item = max(constraints.shape), constraints.core.values.dtype.itemsize
+        size, item = (
+            max(constraints.shape + constraints.core.shape),
+            constraints.core.values.dtype.itemsize,
+        )
         within = _DIRECT_ARRAYS * size * size * item <= (self.memory_budget or DEFAULT_BUDGET)
         return self.route in ("auto", "dense") and not self.exact and size <= SMALL and within
 

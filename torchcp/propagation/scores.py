@@ -44,7 +44,7 @@ class DirectScores(DenseScores):
         self.left, self.right = left, right
 
     # These only pick entries, and so can do without `full_precision`, which leaves the graph.
-    block, at, topk = map(unwrap, (Scores.block, Scores.at, Scores.topk))
+    block, at, topk = unwrap(Scores.block), unwrap(Scores.at), unwrap(Scores.topk)
 
     def _top_columns(self, rows: Tensor, k: int) -> Tensor:
         return top_columns(self.matrix[rows], k)
