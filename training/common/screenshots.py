@@ -5,12 +5,14 @@ python -m training.common.screenshots
 
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from sklearn.datasets import load_digits
 
 from torchcp import ActiveClustering
 from torchcp.collection.guided import Collection
+from torchcp.review import edits
 from torchcp.review.digits import digits
 from torchcp.review.record import Answer
 from torchcp.review.session import Session
@@ -19,7 +21,9 @@ from training.common.browser import chromium, serving
 from training.speed.review import banking77
 
 
-def shoot(name: str, collection: Collection, classes: list, view: str, answers: int) -> None:
+def shoot(
+    name: str, collection: Collection, classes: list, view: str, answers: int, checks: int = 0
+) -> None:
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         store, learner = (
             Store(Path(folder, "answers.csv"), collection),
@@ -31,7 +35,15 @@ def shoot(name: str, collection: Collection, classes: list, view: str, answers: 
                     session.learning.settle()
                 first, second = session.questions()[0]
                 session.answer(Answer(first, second, bool(classes[first] == classes[second])))
-            session.learning.settle()
+            for number in list(session.learning.settle().members)[:checks]:
+                rows = session.learning.groups.members[number]
+                typed = f"Digit {classes[rows[0]]}"
+                session.edit(
+                    session.version, "name", partial(edits.name, number=number, typed=typed)
+                )
+                session.edit(
+                    session.version, "check", partial(edits.check, number=number, checked=True)
+                )
             page = browser.new_page(
                 viewport={"width": 1200, "height": 660}, device_scale_factor=1.5
             )
@@ -49,4 +61,6 @@ if __name__ == "__main__":
         120,
     )
     with tempfile.TemporaryDirectory() as pictures:
-        shoot("review_groups", digits(Path(pictures)), load_digits().target.tolist(), "groups", 60)
+        shoot(
+            "review_groups", digits(Path(pictures)), load_digits().target.tolist(), "groups", 60, 3
+        )

@@ -1,10 +1,13 @@
 """Sorting 240 of Scene's photographs to the end in Chromium, by a script that knows the classes.
 
 python -m training.speed.review_finish keys [--answers 0 30] [--seeds 3]
+python -m training.speed.review_finish checks [--seeds 3]
 python -m training.speed.review_finish kills
 
 ``keys`` counts the keys and clicks until every group is right, named and checked, typed names
-aside. ``kills`` compares the export before and after Ctrl-C, and each of 20 kills.
+aside. ``checks`` counts the mistakes among the doubtful after 60 answers, checks the largest group,
+and gives 100 more answers, a tenth of them wrong. ``kills`` compares the export before and
+after Ctrl-C, and each of 20 kills.
 """
 
 import argparse
@@ -17,6 +20,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from urllib.parse import urljoin
 
@@ -133,20 +137,44 @@ def sample(seed: int) -> tuple[Collection, np.ndarray]:
     return Collection(name="scene8", listed=items, items=items), classes[rows]
 
 
+@contextmanager
+def reviewing(seed: int) -> Iterator[tuple[Hand, Session, np.ndarray]]:
+    """Open the page on a sample, whose classes come with it."""
+    collection, classes = sample(seed)
+    with tempfile.TemporaryDirectory() as folder, chromium() as browser:
+        store = Store(Path(folder, "answers.csv"), collection)
+        learner = ActiveClustering(random_state=seed)
+        with Session(collection, store, learner) as session, serving(session) as server:
+            page = browser.new_page()
+            page.goto(server.address)
+            yield Hand(page), session, classes
+
+
 def keys(counts: list[int], seeds: int) -> Iterator[list[str | float]]:
-    for count, seed in ((count, seed) for count in counts for seed in range(seeds)):
-        collection, classes = sample(seed)
-        with tempfile.TemporaryDirectory() as folder, chromium() as browser:
-            store = Store(Path(folder, "answers.csv"), collection)
-            learner = ActiveClustering(random_state=seed)
-            with Session(collection, store, learner) as session, serving(session) as server:
-                hand = Hand(browser.new_page())
-                hand.page.goto(server.address)
-                hand.count += len(answer(hand.page, same_class(classes), count))
-                strangers = finish(hand, classes)
-                assert is_right(groups_of(hand.page), classes)
-                assert session.learning.groups.checked.all()
+    for count, seed in product(counts, range(seeds)):
+        with reviewing(seed) as (hand, session, classes):
+            hand.count += len(answer(hand.page, same_class(classes), count))
+            strangers = finish(hand, classes)
+            assert is_right(groups_of(hand.page), classes)
+            assert session.learning.groups.checked.all()
         yield [str(count), str(seed), str(strangers), str(hand.count)]
+
+
+def checks(seed: int) -> list[str | float]:
+    with reviewing(seed) as (hand, session, classes):
+        oracle, chance = same_class(classes), np.random.default_rng(seed)
+        answer(hand.page, oracle, 60)
+        groups = session.learning.settle()
+        usual = {x: np.bincount(classes[rows]).argmax() for x, rows in groups.members.items()}
+        wrong = np.array([usual[x] for x in groups.numbers]) != classes
+        number = max(groups.members, key=lambda x: len(groups.members[x]))
+        hand.page.goto(urljoin(hand.page.url, f"#group?number={number}"))
+        hand.click(hand.page.get_by_role("button", name="Check"))
+        hand.click(hand.page.locator("nav").get_by_text("Questions"))
+        given = answer(hand.page, lambda *pair: oracle(*pair) != (chance.random() < 0.1), 100)
+        changed = (groups_of(hand.page) == number) != (groups.numbers == number)
+    listed = f"{wrong[groups.doubtful].sum()} of {wrong.sum()}"
+    return [str(seed), listed, str(len(given)), str(changed.sum())]
 
 
 @contextmanager
@@ -161,6 +189,7 @@ def running(page: Page, ending: signal.Signals) -> Iterator[None]:
             yield
         finally:
             run.send_signal(ending)
+            run.communicate()
 
 
 def kills() -> Iterator[list[str | float]]:
@@ -196,13 +225,16 @@ def is_right(groups: np.ndarray, classes: np.ndarray) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["keys", "kills"])
+    parser.add_argument("what", choices=["keys", "checks", "kills"])
     parser.add_argument("--answers", type=int, nargs="+", default=[0, 30], help="given first")
     parser.add_argument("--seeds", type=int, default=3)
     given = parser.parse_args()
     if given.what == "keys":
         header = ["Answers", "Seed", "Misplaced after them", "All keys and clicks"]
         print_table(header, keys(given.answers, given.seeds))
+    elif given.what == "checks":
+        header = ["Seed", "Mistakes listed as doubtful", "Later answers", "Items in or out"]
+        print_table(header, map(checks, range(given.seeds)))
     else:
         print_table(["Ending", "Same export", "Fully right"], kills())
 
