@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchcp
 from tests.reference import assert_matches, random_sparse
 from torchcp import Constraints, MemoryBudgetError
 
@@ -120,3 +121,23 @@ def test_torchs_ignore_index_is_unlabelled(convert, balance):
 
 def test_a_multi_label_row_of_ignore_index_is_unlabelled():
     assert not Constraints.from_labels([[1, 0], [-100, -100]]).to_dense()[1].any()
+
+
+def test_ignore_index_is_unlabelled_wherever_labels_are_read():
+    def results(blank):
+        labels = torch.tensor([0, 1, blank] * 6)
+        x = (
+            torch.randn(18, 4, generator=torch.manual_seed(0))
+            + 3 * torch.eye(4)[labels.clamp(min=0)]
+        )
+        model = torchcp.ConstrainedSpectralClustering(random_state=0).fit(x, partial_labels=labels)
+        retriever = torchcp.CrossModalRetriever().fit({"a": x, "b": -x}, labels=labels)
+        return (
+            torchcp.sample_pairs(labels, 9, generator=torch.manual_seed(0)),
+            torchcp.mean_average_precision(x @ x.T, labels, labels),
+            torchcp.recall_at_k(-x @ x.T, labels, labels, k=1),
+            model.labels_,
+            len(retriever.classes_),
+        )
+
+    torch.testing.assert_close(results(-100), results(-1))
