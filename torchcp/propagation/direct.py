@@ -34,8 +34,10 @@ def _spread(graph: Graph, alpha: Scalar, groups: Tensor, core: Tensor) -> Tensor
     size, weights = len(graph), weights.double()
     scale = inverse_sqrt_degree(weights.new_zeros(size).index_add(0, row, weights))
     transitions = weights * scale.index_select(0, row) * scale.index_select(0, col)
-    identity = torch.eye(size, dtype=core.dtype, device=core.device).flatten()
-    system = identity.index_add_(0, row * size + col, (-alpha * transitions).to(core))
+    flat = core.new_zeros(size * size)
+    flat[:: size + 1] = 1
+    flat.index_add_(0, row * size + col, (-alpha * transitions).to(core))
+    system = flat.view(size, size).T  # It is symmetric, and LAPACK reads by columns.
     members = groups[:, None] == torch.arange(len(core), device=core.device)
     # `solve` would wait to see if the system is singular, which it never is with α < 1.
-    return torch.linalg.solve_ex(system.view(size, size), (1 - alpha) * members.to(core))[0]
+    return torch.linalg.solve_ex(system, (1 - alpha) * members.to(core))[0]
