@@ -4,14 +4,15 @@ This is nearest-neighbour normalisation (Chowdhury et al., 2024), and involves n
 item's score falls by a part of its best scores against a bank of other queries.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import permutations, product
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
-from torchcp.linalg.forms import Factored
+from torchcp.linalg.tensors import full_precision
 from torchcp.retrieval.average_precision import block_precisions
 from torchcp.retrieval.shared_space import (
     Matches,
@@ -19,10 +20,10 @@ from torchcp.retrieval.shared_space import (
     directions,
     evenly,
     known_matches,
-    mean_direction,
     sure_gain,
 )
 from torchcp.retrieval.supervision import Supervision
+from torchcp.runtime.memory import blocks
 from torchcp.runtime.storage import under_prefix, with_prefix
 
 # Between what suits a caption's own image (0.5) and a class's name (0.75), on COCO, DTD and Cars.
@@ -43,13 +44,16 @@ class Bank(NamedTuple):
         queries, gallery = (x[evenly(len(x), x.device, _BANK)] for x in (queries, gallery))
         return cls(queries, _best_scores(gallery, queries).mean())
 
+    @full_precision
     def penalty(self, items: Tensor) -> Tensor:
         """Return what each item's scores fall by, which is 0 for the usual item."""
         return _STRENGTH * (_best_scores(items, self.queries) - self.usual)
 
 
 def _best_scores(items: Tensor, queries: Tensor) -> Tensor:
-    return Factored(items, queries).topk(_BEST).values.mean(dim=1)
+    parts = blocks(len(items), len(queries), items.device)
+    best = [(items[rows] @ queries.T).topk(min(_BEST, len(queries))).values for rows in parts]
+    return torch.cat(best).mean(dim=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +84,15 @@ class Hubs:
         }
         return cls(list(features), banks, max(space.spread, 1e-3) ** 0.5) if banks else None
 
-    def coordinates(self, features: Mapping[str, Tensor]) -> Tensor:
-        """Return ``[items, sources]`` for items that one or more sources describe."""
-        own = mean_direction(features.values())
+    def coordinates(self, own: Tensor, names: Collection[str]) -> Tensor:
+        """Return ``[items, sources]`` for unit vectors that come from one or more sources."""
         result = own.new_zeros(len(own), len(self.sources))
-        for (column, queries), name in product(enumerate(self.sources), features):
+        for (column, queries), name in product(enumerate(self.sources), names):
             if name == queries:
                 result[:, column] += self.constant
             elif (queries, name) in self.banks:
                 result[:, column] -= self.banks[queries, name].penalty(own) / self.constant
-        return result / len(features)
+        return result / len(names)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Return the tensors and the JSON that :meth:`from_state` takes."""

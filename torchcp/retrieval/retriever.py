@@ -15,7 +15,7 @@ from torchcp.retrieval.from_labels import fit_labels
 from torchcp.retrieval.from_pairs import fit_pairs
 from torchcp.retrieval.hubs import Hubs
 from torchcp.retrieval.readout import Readout
-from torchcp.retrieval.shared_space import SharedSpace, check_option, share_a_space
+from torchcp.retrieval.shared_space import SharedSpace, check_option, mean_direction, share_a_space
 from torchcp.retrieval.source import Fitted, SourceModel
 from torchcp.retrieval.supervision import Supervision, read_sources
 from torchcp.runtime.devices import Device, choose_device
@@ -157,11 +157,9 @@ class CrossModalRetriever:
         fitted = self._fitted_coordinates(features)
         if not self._shared:
             return fitted
-        embedding = self._shared.embedding(fitted, list(features.values()))
-        if not self._hubs:
-            return embedding
-        hubs = self._hubs.coordinates({name: x.to(fitted) for name, x in features.items()})
-        return torch.cat([embedding, self.cosine_share_**0.5 * hubs], dim=1)
+        own = mean_direction(x.to(fitted) for x in features.values())
+        hubs = [self._hubs.coordinates(own, features)] if self._hubs else []
+        return self._shared.joined(fitted, own, *hubs)
 
     def _read(self, items: Mapping[str, Any]) -> dict[str, Tensor]:
         self._check_fitted()

@@ -87,8 +87,14 @@ class SharedSpace:
 
     def embedding(self, fitted: Tensor, features: Sequence[Tensor]) -> Tensor:
         """Put the fitted coordinates before the mean direction of one or more sources."""
-        own = mean_direction([x.to(fitted) for x in features])
-        return torch.cat([self.share**0.5 * fitted, (1 - self.share) ** 0.5 * own], dim=1)
+        return self.joined(fitted, mean_direction(x.to(fitted) for x in features))
+
+    def joined(self, fitted: Tensor, *own: Tensor) -> Tensor:
+        """Put the fitted coordinates before those of the cosine, each scaled to its share."""
+        result = torch.cat([fitted, *own], dim=1)
+        result[:, : fitted.shape[1]] *= self.share**0.5
+        result[:, fitted.shape[1] :] *= (1 - self.share) ** 0.5
+        return result
 
     def tuned(self, trials: Sequence[Trial]) -> Self:
         """Return the blend with the surest gain over this one, or else this one."""
@@ -123,7 +129,8 @@ def directions(features: Tensor) -> Tensor:
 
 def mean_direction(features: Iterable[Tensor]) -> Tensor:
     """Return one unit vector for each item that several sources describe."""
-    return normalize(torch.stack([directions(x) for x in features]).sum(dim=0))
+    first, *others = map(directions, features)
+    return normalize(sum(others, start=first)) if others else first
 
 
 def check_option(shared_space: bool | None) -> bool | None:
