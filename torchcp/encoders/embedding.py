@@ -63,6 +63,11 @@ def embed(
 
     Raises:
         ValueError: An image cannot be read. What was encoded until then stays in the cache.
+
+    Example:
+        ```python
+        embed(["A cat.", "Eine Katze."], "sentences", modality="text").shape  # [2, 384]
+        ```
     """
     report = embed_with_report(
         items, encoder, modality=modality, batch_size=batch_size, cache=cache
@@ -79,7 +84,22 @@ def embed_with_report(
     cache: bool = True,
     skip_unreadable: bool = False,
 ) -> EmbeddingReport:
-    """Do what :func:`embed` does and tell how it went, leaving out unreadable images if asked."""
+    """Do what :func:`embed` does, and tell how it went.
+
+    Args:
+        items: Texts, or images as paths or PIL images.
+        encoder: An :class:`Encoder`, or a name for :func:`load_encoder`.
+        modality: Needed with a name when the items are strings.
+        batch_size: Items per call of the model.
+        cache: Whether to read and write the cache under ``$TORCHCP_CACHE``.
+        skip_unreadable: Leave out the images that cannot be read, in place of raising.
+
+    Example:
+        ```python
+        report = embed_with_report(paths, encoder, skip_unreadable=True)
+        readable = [paths[row] for row in report.kept]
+        ```
+    """
     check_count("batch_size", batch_size)
     items = check_items(items, modality or getattr(encoder, "modality", "image"))
     encoder = _resolve(encoder, modality, items)

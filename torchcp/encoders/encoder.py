@@ -71,6 +71,13 @@ class Encoder(nn.Module):
         name: The name that it was loaded by.
         modality: ``"image"`` or ``"text"``.
         dim: The length of an embedding.
+
+    Example:
+        ```python
+        encoder = load_encoder("timm:resnet18.a1_in1k", "image", trainable=True)
+        batch = encoder.preprocess(["dog.jpg", "cat.jpg"])
+        encoder(batch).shape  # [2, 512]
+        ```
     """
 
     modality: Modality

@@ -22,7 +22,7 @@ def load_encoder(
     """Load a pretrained model through its own library, downloading its weights if need be.
 
     Args:
-        name: ``open_clip:ARCHITECTURE/TAG``, ``open_clip:hf-hub:REPOSITORY``,
+        name: ``sentences``, ``open_clip:ARCHITECTURE/TAG``, ``open_clip:hf-hub:REPOSITORY``,
             ``open_clip:local-dir:FOLDER``, ``torchvision:MODEL[/WEIGHTS]``, ``timm:MODEL`` or
             ``hf:REPOSITORY_OR_FOLDER``. A text model of the last kind may end in ``?prefix=WORDS``.
         modality: ``"image"`` or ``"text"``.
@@ -33,6 +33,12 @@ def load_encoder(
 
     Raises:
         ValueError: The name is unknown, or the model or any of its weights cannot be had.
+
+    Example:
+        ```python
+        encoder = load_encoder("sentences", "text")
+        encoder(["A cat on a sofa."]).shape  # [1, 384]
+        ```
     """
     check_choice("modality", modality, get_args(Modality))
     check_choice("precision", precision, get_args(Precision))

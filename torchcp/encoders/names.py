@@ -63,6 +63,10 @@ def is_clip(name: str) -> bool:
 def are_aligned(image_encoder: str, text_encoder: str) -> bool:
     """Tell whether two names are the towers of one model, whose cosines compare image with text.
 
+    Args:
+        image_encoder: The name of the images' encoder.
+        text_encoder: That of the texts'.
+
     Example:
         >>> are_aligned(DEFAULT_ENCODER, DEFAULT_ENCODER)
         True

@@ -33,6 +33,11 @@ def plot_precision_recall(
         gallery_labels: The same for the gallery.
         label: The curve's name in the legend, which also gives its MAP.
         ax: The axes to draw on, perhaps beside other curves; by default, those of a new figure.
+
+    Example:
+        >>> ax = plot_precision_recall(torch.eye(2), [0, 1], [0, 1], label="Ours")
+        >>> ax.get_legend_handles_labels()[1]
+        ['Ours (MAP 1.000)']
     """
     score = mean_average_precision(similarity, query_labels, gallery_labels)
     precision = _mean_curve(similarity, query_labels, gallery_labels).tolist()
@@ -51,8 +56,17 @@ def plot_class_precision(
 ) -> Axes:
     """Draw the mean average precision of each class's queries, the best at the top.
 
-    Of more than 40 classes, the best 20 and the worst 20 are drawn. The arguments are those of
-    :func:`plot_precision_recall`.
+    Of more than 40 classes, the best 20 and the worst 20 are drawn.
+
+    Args:
+        similarity: ``[queries, gallery]`` scores, as for :func:`torchcp.mean_average_precision`.
+        query_labels: Each query's class, or a multi-label matrix.
+        gallery_labels: The same for the gallery.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Example:
+        >>> len(plot_class_precision(torch.eye(2), ["cat", "dog"], ["cat", "dog"]).patches)
+        2
     """
     each = average_precisions(similarity, query_labels, gallery_labels).cpu()
     (queries,), classes = encode_labels(query_labels)

@@ -32,6 +32,11 @@ def plot_images(
         rows: Each row's name, and its images as paths or PIL images.
         columns: The most images of a row that are drawn.
         ax: The axes to draw on; by default, those of a new figure.
+
+    Example:
+        >>> ax = plot_images({"red": [Image.new("RGB", (64, 64), "red")]})
+        >>> ax.get_yticklabels()[0].get_text()
+        'red'
     """
     check_count("columns", columns)
     if not (columns := min(columns, max(map(len, rows.values()), default=0))):

@@ -20,6 +20,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import lxml.html
 import numpy as np
 import openpyxl
 import pillow_heif
@@ -27,15 +28,18 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
+import xlwt
 from PIL import Image
+from python_calamine import CalamineWorkbook
 
-from torchcp.formats import read_sheet, write_table
+from torchcp.formats import read_sheet, write_details, write_table
 from torchcp.formats.io import limits
 from torchcp.formats.readers.images import read_image
 from training.common.tables import print_table
 from training.common.timing import timed
 
 WIDTH = 128
+PAGE = '<div dir="ltr"><p style="font-size:11pt"><span>{}</span></p><p>&nbsp;</p></div>'
 MEMORY_CAP = 200_000_000  # Beyond what the imports take.
 
 
@@ -48,12 +52,41 @@ class Case(NamedTuple):
     scale: float = 1
 
 
-def save_tickets(path: Path, rows: int) -> None:
+def tickets(rows: int, page: str = "{}") -> list[tuple[Any, ...]]:
     random = np.random.default_rng(0)
     words = ["".join(word) for word in random.choice(list("abcdefghij"), (500, 5))]
     messages = (" ".join(words[at] for at in row) for row in random.integers(0, 500, (rows, 12)))
-    cells = ((1000 + at, "2024-03-01", words[at % 500], text) for at, text in enumerate(messages))
-    write_table(path, ["Ticket No", "Date", "Customer", "Message"], cells)
+    cells = (
+        (1000 + at, "2024-03-01", words[at % 500], page.format(text))
+        for at, text in enumerate(messages)
+    )
+    return [("Ticket No", "Date", "Customer", "Message"), *cells]
+
+
+def save_tickets(path: Path, rows: int, page: str = "{}") -> None:
+    header, *cells = tickets(rows, page)
+    write_table(path, header, cells)
+
+
+def save_xls(path: Path, rows: int) -> None:
+    sheet = (book := xlwt.Workbook()).add_sheet("Tickets")
+    for at, row in enumerate(tickets(rows)):
+        for column, value in enumerate(row):
+            sheet.write(at, column, value)
+    book.save(path)
+
+
+def save_ods(path: Path, rows: int, repeat: int = 1) -> None:
+    cell = (
+        f'<table:table-cell office:value-type="string" table:number-columns-repeated="{repeat}">'
+        "<text:p>{}</text:p></table:table-cell>"
+    )
+    row = f'<table:table-row table:number-rows-repeated="{repeat}">{{}}</table:table-row>'
+    body = "".join(row.format("".join(map(cell.format, cells))) for cells in tickets(rows))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Tickets">{body}</table:table>')
 
 
 def save_embeddings(path: Path, rows: int) -> None:
@@ -85,9 +118,31 @@ def load_workbook(path: Path) -> list[Any]:
     return list(openpyxl.load_workbook(path, read_only=True).active.values)
 
 
+def load_with_calamine(path: Path) -> list[Any]:
+    return CalamineWorkbook.from_path(path).get_sheet_by_index(0).to_python()
+
+
+def load_html(path: Path) -> list[str]:
+    return [lxml.html.fromstring(row[-1]).text_content() for row in csv.reader(path.open())]
+
+
+def add_columns(path: Path) -> None:
+    sheet = read_sheet(path)
+    added = {name: [value] * len(sheet) for name, value in (("cluster", 0), ("name", "a name"))}
+    write_details(path.with_stem("out"), sheet, added)
+
+
+def save_again(path: Path) -> None:
+    openpyxl.load_workbook(path).save(path.with_stem("out"))
+
+
 CASES = [
     Case("CSV, tickets", "t.csv", save_tickets, lambda p: list(csv.reader(p.open()))),
-    Case("Workbook, tickets", "t.xlsx", save_tickets, load_workbook, scale=0.25),
+    Case("CSV, tickets in HTML", "h.csv", partial(save_tickets, page=PAGE), load_html, scale=0.25),
+    Case("`.xlsx`, tickets", "t.xlsx", save_tickets, load_workbook, scale=0.25),
+    Case("`.xlsx`, read and added to", "t.xlsx", save_tickets, save_again, add_columns, 0.1),
+    Case("`.ods`, tickets", "t.ods", save_ods, load_with_calamine, scale=0.25),
+    Case("`.xls`, tickets", "t.xls", save_xls, load_with_calamine, scale=0.25),
     Case("JSON, tickets", "t.json", save_tickets, lambda p: json.loads(p.read_text())),
     Case("JSON Lines, tickets", "t.jsonl", save_tickets, load_lines),
     Case("JSON Lines, embeddings", "x.jsonl", save_embeddings, load_lines, scale=0.25),
@@ -104,12 +159,19 @@ def apart(work: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(work, *arguments).result()
 
 
+def timed_with_children(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Count the CPU time of the process that reads .ods and .xls too."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    seconds, result = timed(work, cpu=True)
+    return seconds + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, result
+
+
 def cost(case: int, path: Path, of_peer: bool) -> tuple[float, float]:
     """Return the CPU seconds and the peak megabytes of reading a file."""
     read = CASES[case].peer if of_peer else CASES[case].read
     read(path.with_stem("tiny"))  # Loads the code, which is not the file's cost.
     before = psutil.Process().memory_info().rss
-    seconds, _ = timed(lambda: read(path), cpu=True)
+    seconds, _ = timed_with_children(lambda: read(path))
     return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e6
 
 
@@ -137,6 +199,14 @@ def save_oversized(folder: Path) -> None:
             file.truncate(limits.MAX_TEXT_BYTES + 1_000_000)
     with zipfile.ZipFile(folder / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(limits.MAX_WORKBOOK_BYTES + 1_000_000))
+    save_ods(folder / "repeated.ods", 1, repeat=4000)
+    sheet = (book := xlwt.Workbook()).add_sheet("Corners")
+    for row, column in ((0, 0), (65_535, 255)):
+        sheet.write(row, column, "word")
+    book.save(folder / "corners.xls")
+    pages = {"deep": "<b>" * 1_000_000, "long": "<p>" + "a" * limits.MAX_HTML_CHARACTERS}
+    for name, page in pages.items():
+        write_table(folder / f"{name}.csv", ["id", "text"], [(1, "A dog"), (2, page)])
     zeros = np.zeros(limits.MAX_CELLS + 1, dtype=np.int8)
     pq.write_table(pa.table({"x": zeros}), folder / "cells.parquet")
     repeated = pa.DictionaryArray.from_arrays(zeros[:100_000], ["word " * 200_000])
@@ -162,7 +232,7 @@ def refusal(path: Path) -> list[str]:
     warnings.simplefilter("ignore")
     cap = psutil.Process().memory_info().vms + MEMORY_CAP
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-    seconds, message = timed(attempt, cpu=True)
+    seconds, message = timed_with_children(attempt)
     return [f"{seconds:.2f} s", message]
 
 

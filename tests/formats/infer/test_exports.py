@@ -92,6 +92,13 @@ def test_free_text_wins_over_longer_choices_and_over_ratings(columns, answered):
         assert read_sheet(columns(",".join(header), DATES, *ratings, PHRASES, texts)).texts == texts
 
 
+def test_a_surveys_answers_are_the_texts_and_not_its_questions(columns):
+    with pytest.warns(UserWarning, match="'Answer' was taken"):
+        assert read_sheet(columns("Question,Answer", PHRASES, MESSAGES)).texts == MESSAGES
+    people = [f"Ada {letter}{letter}" for letter in "abcdefghijklmnopqrstuvwx"]
+    assert read_sheet(columns("Who,Response", people, MESSAGES)).texts == MESSAGES
+
+
 def test_columns_of_one_name_are_told_apart_and_all_come_back(columns, tmp_path):
     header = "id,Summary,Labels,Labels,Description,Comment,Comment"
     blank = [""] * COUNT

@@ -8,19 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import huggingface_hub
 import torch
+import transformers
+from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 from PIL import Image
 from torch import Tensor, nn
 
 from torchcp.encoders.backends.pooling import POOLINGS
 from torchcp.encoders.encoder import Parts
-
-try:
-    import huggingface_hub
-    import transformers
-    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
-except ImportError as error:
-    raise ImportError("hf: encoders need transformers: pip install transformers") from error
 
 _PREFIX = "?prefix="
 

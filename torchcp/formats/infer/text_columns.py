@@ -47,8 +47,8 @@ def _likeliest(table: Table, free: _Columns) -> int:
         is_named = plain(name) in _BODY
         return (
             plain(name) in _CERTAIN,
-            not has_word(name, known.REPLY),
             not contents.holds_choices(cells),
+            not (has_word(name, known.REPLY) and len(said) > 1),  # Alone, it is a survey's answer.
             plain(name) in known.TEXT or contents.filled_share(cells) > 0.5,
             is_named or contents.holds_prose(cells),
             -known.TEXT.index(plain(name)) if plain(name) in known.TEXT else -len(known.TEXT),
@@ -60,7 +60,9 @@ def _likeliest(table: Table, free: _Columns) -> int:
 
     named = [at for at in free if plain(table.title(at)) in _BODY]
     found = [at for at in free if _may_be_text(table, at, free)]
-    if not any(contents.holds_prose(free[at]) for at in found):
+    prose = [at for at in found if contents.holds_prose(free[at])]
+    said = {at for at in found if at in (*prose, *named)}
+    if not prose:
         # Without sentences anywhere, the header is all that there is to go by.
         if filled := [at for at in named if any(free[at]) and plain(table.title(at)) in known.TEXT]:
             return max(filled, key=merit)

@@ -47,6 +47,16 @@ def write_table(path: PathLike, header: Sequence[str], rows: _Rows) -> None:
     A name of another well-known format is refused, and an unknown one gets CSV. In CSV and TSV, a
     string that a spreadsheet would take for a formula gets an apostrophe in front, which the
     readers take off again.
+
+    Args:
+        path: The file, whose suffix names the format.
+        header: The columns' names.
+        rows: A string, a number or ``None`` for each column of each row.
+
+    Example:
+        ```python
+        write_table("clusters.xlsx", ["id", "cluster"], [("007", 0), ("008", 1)])
+        ```
     """
     check_table_path(path)
     write = _WRITERS.get(Path(path).suffix.lower(), _write_text)

@@ -9,7 +9,17 @@ from torchcp.runtime.files import PathLike
 
 
 class Features(NamedTuple):
-    """The items' ``ids``, or ``None`` if they have none, and their ``[items, D]`` ``values``."""
+    """What :func:`read_features` returns.
+
+    Attributes:
+        ids: A name for each item, or ``None`` if they go by row number.
+        values: Their ``[items, D]`` features.
+
+    Example:
+        ```python
+        ids, values = read_features("customers.csv")
+        ```
+    """
 
     ids: list[str] | None
     values: np.ndarray
@@ -26,6 +36,12 @@ def read_features(
         path: The file. ``FILE:NAME`` picks one of several matrices in it.
         id_column: The name of a table's column of ids; ``""`` for none. By default, a guess.
         label_column: The name of a column of labels, to leave out of the features.
+
+    Example:
+        ```python
+        ids, values = read_features("customers.xlsx", id_column="Customer No")
+        images = read_features("data.mat:I_tr").values
+        ```
     """
     sheet = read_sheet(path, id_column=id_column, label_column=label_column or "", kind="features")
     assert sheet.values is not None

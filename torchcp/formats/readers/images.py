@@ -38,12 +38,21 @@ def read_image(path: PathLike, *, draft: int | None = None) -> Image.Image:
     """Return the upright RGB picture in a file, whatever its extension says.
 
     Transparent parts are laid on white, 16-bit values are scaled to 8 bits, and an animation gives
-    its first frame. With ``draft``, a JPEG may be decoded at a fraction of its size, which is much
-    quicker, as long as both sides keep that many pixels.
+    its first frame.
+
+    Args:
+        path: The file.
+        draft: Let a JPEG be decoded at a fraction of its size, which is much quicker, as long as
+            both sides keep this many pixels.
 
     Raises:
         ValueError: The file is missing, damaged or no image, has more than 150 million pixels, or
             is more than 200 times as long as it is wide. Sizes are checked before decoding.
+
+    Example:
+        ```python
+        width, height = read_image("photos/dog.heic").size
+        ```
     """
     if not Path(path).is_file():
         raise UnreadableImageError(path, "there is no such file")
@@ -78,6 +87,14 @@ def list_images(folder: PathLike) -> list[str]:
 
     A file counts if its extension or its first bytes are those of an image. Hidden files and
     folders are passed over. Links are followed, except back into a folder that holds them.
+
+    Args:
+        folder: The folder to search, with all that it holds.
+
+    Example:
+        ```python
+        list_images("photos")  # ["cats/tom.jpg", "dogs/rex.png"]
+        ```
     """
     root = Path(folder)
     if not root.is_dir():

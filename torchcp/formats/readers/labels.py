@@ -44,6 +44,12 @@ def read_labels(
         items: The items' ids, or their number if the table names them by row, from 0.
         id_column: The name of the column of items. By default, a guess.
         label_column: The name of the column of labels. By default, a guess.
+
+    Example:
+        ```python
+        ids, values = read_features("customers.csv")
+        model.fit(values, partial_labels=read_labels("known.csv", ids))
+        ```
     """
     return read_labelling(path, items, id_column=id_column, label_column=label_column).labels
 

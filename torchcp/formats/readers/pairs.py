@@ -26,7 +26,19 @@ _COUNTERS = ("", "id", "pair", "pairid", "index", "row", "no", "nr")
 
 
 class Pairs(NamedTuple):
-    """``[pairs, 2]`` positions and their weights, named as the estimator's ``fit`` names them."""
+    """What :func:`read_pairs` returns, named as the estimator's ``fit`` names it.
+
+    Attributes:
+        must_link: ``[pairs, 2]`` positions of items that belong together.
+        cannot_link: The same for items that do not.
+        must_link_weight: ``[pairs]`` weights in [0, 1].
+        cannot_link_weight: The same for the cannot-links.
+
+    Example:
+        ```python
+        model.fit(values, **read_pairs("pairs.csv", ids)._asdict())
+        ```
+    """
 
     must_link: np.ndarray
     cannot_link: np.ndarray
@@ -54,6 +66,12 @@ def read_pairs(path: PathLike | Sequence[PathLike], items: Named) -> Pairs:
     Args:
         path: The table, or several that are to be read as one.
         items: The items' ids, or their number if the table names them by row, from 0.
+
+    Example:
+        ```python
+        pairs = read_pairs("pairs.csv", ["cat.jpg", "dog.jpg", "pup.jpg"])
+        pairs.must_link  # [[1, 2]], from the row "dog.jpg,pup.jpg,same"
+        ```
     """
     keys = Keys(items)
     paths = [path] if isinstance(path, str | os.PathLike) else path

@@ -11,7 +11,17 @@ __all__ = ["Texts", "list_texts", "read_document", "read_texts"]
 
 
 class Texts(NamedTuple):
-    """The items' ``ids``, or ``None`` if they have none, and their ``texts``."""
+    """What :func:`read_texts` returns.
+
+    Attributes:
+        ids: A name for each item, or ``None`` if they go by row number.
+        texts: Each item's text.
+
+    Example:
+        ```python
+        ids, texts = read_texts("tickets.csv")
+        ```
+    """
 
     ids: list[str] | None
     texts: list[str]
@@ -29,6 +39,11 @@ def read_texts(
         path: The file or folder.
         id_column: The name of a table's column of ids; ``""`` for none. By default, a guess.
         text_column: The name of its column of texts, or of several to join. By default, a guess.
+
+    Example:
+        ```python
+        ids, texts = read_texts("tickets.xlsx", text_column=["Subject", "Message"])
+        ```
     """
     sheet = read_sheet(
         path,

@@ -7,7 +7,7 @@ from torchcp.formats.io.decoding import folded
 from torchcp.formats.table.numbers import whole_number
 from torchcp.runtime.files import PathLike
 
-_UNLABELLED = ("", "-1", "?", "-")
+_UNLABELLED = ("", "-1", "-100", "?", "-")
 _PERHAPS_UNLABELLED = ("na", "n/a", "#n/a", "nan", "null")
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from torchcp.formats.io.decoding import folded
 from torchcp.formats.io.markup import shown_text
 from torchcp.formats.table.table import Table
 
@@ -19,11 +20,11 @@ def joined_texts(table: Table, columns: Sequence[int], *, whole: bool) -> list[s
     shown = [list(_shown(table, column)) for column in columns]
     if len(shown) == 1:
         return shown[0]
-    counts = Counter(cell for cells in shown for cell in cells)
+    counts = Counter(folded(cell) for cells in shown for cell in cells)
     often = max(_PHRASE_SHARE * len(table.rows), _PHRASE_ROWS)
 
     def join(cells: Sequence[str]) -> str:
-        own = [] if whole else [cell for cell in cells if cell and counts[cell] < often]
+        own = [] if whole else [cell for cell in cells if cell and counts[folded(cell)] < often]
         return "\n".join(own or filter(None, cells))
 
     return list(map(join, zip(*shown, strict=True)))
