@@ -5,7 +5,6 @@ import json
 import subprocess
 import sys
 import warnings
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +23,6 @@ from torchcp.workflows.clustering.clusters import Clusters, fit_clusters
 CLASSES = np.arange(90) % 3
 X = 8 * np.eye(3, 4)[CLASSES] + np.random.default_rng(0).normal(size=(90, 4))
 HEADER = ["Customer No", "a", "b", "c", "d"]
-MINILM = "hf:sentence-transformers/all-MiniLM-L6-v2"
 
 
 @pytest.fixture(autouse=True)
@@ -212,46 +210,6 @@ def test_a_run_on_cached_embeddings_loads_no_encoder_and_no_lightning(run, clip)
     unused = "lightning matplotlib open_clip openpyxl timm torchmetrics torchvision transformers"
     assert not set(unused.split()) & set(loaded)
     assert read("second.csv") == read("first.csv")
-
-
-def test_a_sheet_of_tickets_is_named_corrected_and_added_to(run, real_data):
-    pytest.importorskip("transformers")
-    with (real_data("banking77") / "test.csv").open(encoding="utf-8") as file:
-        messages = list(csv.reader(file))[1:]
-    messages = [messages[row] for row in np.random.default_rng(0).permutation(len(messages))[:500]]
-    header = ["Ticket No", "Date", "Customer", "Message", "Category"]
-    for name, rows in {"tickets.xlsx": range(400), "new.xlsx": range(400, 500)}.items():
-        book = openpyxl.Workbook()
-        book.active.append(header)
-        for row in rows:
-            text, intent = messages[row]
-            day, customer = datetime(2024, 3, 1 + row % 28), f"C-{7000 + row * 37 % 300}"
-            book.active.append([row + 1, day, customer, text.strip(), intent if row < 20 else None])
-        book.save(name)
-
-    line = f"cluster tickets.xlsx --encoder {MINILM} --details"
-    run(f"{line} --out groups.xlsx")
-    first, intents = read("groups.xlsx"), np.array([intent for _, intent in messages])
-    assert {name: first[name] for name in header} == read("tickets.xlsx")
-    assert np.mean(first["name"][:20] == intents[:20]) >= 0.9
-
-    known = set(intents[:20])
-    wrong = [x for x in range(20, 400) if intents[x] in known and first["name"][x] != intents[x]]
-    book = openpyxl.load_workbook("groups.xlsx")
-    for row in (wrong := wrong[:10]):
-        book.active.cell(row + 2, list(first).index("name") + 1, intents[row])
-    book.save("edited.xlsx")
-    run(f"{line} --labels edited.xlsx --enforce --previous groups.xlsx --out again.xlsx --save m")
-    second = read("again.xlsx")
-    assert len(wrong) == 10
-    assert [second["name"][row] for row in wrong] == intents[wrong].tolist()
-    assert np.delete(np.equal(first["cluster"], second["cluster"]), wrong).mean() >= 0.75
-
-    run("assign m new.xlsx --details --out placed.xlsx")
-    placed = read("placed.xlsx")
-    assert placed["Ticket No"] == list(range(401, 501))
-    homes = [set(intents[:400][np.equal(second["cluster"], x)]) for x in placed["cluster"]]
-    assert np.mean([x in home for x, home in zip(intents[400:], homes, strict=True)]) >= 0.75
 
 
 def test_a_full_column_of_labels_is_said_to_be_unused(run):

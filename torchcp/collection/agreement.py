@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +15,8 @@ _MARGIN = 0.65  # Twice the deviation of a uniform variable, and a little for sh
 def are_borne_out(labels: Sequence[Hashable | None], vectors: Tensor) -> bool:
     """Tell whether labelled items lie nearer to a classmate than chance would have it.
 
-    If a share r of all items is nearer to an item than the nearest of its m classmates, random
-    classmates would have done as well with probability 1 − (1 − r)ᵐ. For labels that mean nothing,
-    this is uniform, so its mean over n items is 0.5, give or take 0.3 / √n.
+    For each, take the probability that classmates drawn at random would have come nearer. For
+    labels that mean nothing it is uniform, so its mean over n items is 0.5, give or take 0.3 / √n.
 
     Example:
         >>> line = torch.arange(60.0)[:, None]
@@ -29,6 +29,8 @@ def are_borne_out(labels: Sequence[Hashable | None], vectors: Tensor) -> bool:
     rows = [row for row, label in enumerate(labels) if sizes[label] > 1]
     if len(rows) < _FEWEST:
         return True
+    from scipy.stats import hypergeom  # Slow to import, and seldom needed.
+
     rows = rows[:: -(-len(rows) // _MOST)]
     numbers = {label: number for number, label in enumerate(sizes)}
     classes = torch.tensor([numbers.get(label, -1) for label in labels], device=vectors.device)
@@ -40,6 +42,7 @@ def are_borne_out(labels: Sequence[Hashable | None], vectors: Tensor) -> bool:
     distances[range(len(rows)), rows] = torch.inf
     is_classmate = classes[rows, None] == classes
     nearest = distances.where(is_classmate, torch.inf).amin(1, keepdim=True)
-    share = ((distances < nearest).sum(1) + 0.5) / len(points)
-    chance = 1 - (1 - share) ** (is_classmate.sum(1) - 1)
-    return float(chance.mean()) < 0.5 - _MARGIN / len(rows) ** 0.5
+    nearer, mates = (distances < nearest).sum(1).cpu(), is_classmate.sum(1).cpu() - 1
+    # Ranks are whole numbers, so a draw that comes just as near counts by half.
+    missed = [hypergeom.pmf(0, len(points) - 1, mates, nearer + tie) for tie in (0, 1)]
+    return bool(1 - np.mean(missed) < 0.5 - _MARGIN / len(rows) ** 0.5)

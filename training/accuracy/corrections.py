@@ -9,6 +9,7 @@ rows that the walk-through does, and the others type rows at random.
 import argparse
 import random
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -69,6 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", type=int, default=60, help="how many are typed")
     count = parser.parse_args().names
+    warnings.filterwarnings("ignore", module="sklearn")  # Most classes have a single label.
     stored = np.load(data_folder() / "collections" / "banking77.npz")
     rows = random.Random(0).sample(range(len(stored["labels"])), 500)[:TICKETS]
     x, intents = stored["features"][rows], np.array([f"intent {y}" for y in stored["labels"][rows]])
