@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 from torchcp.cli import inputs, options, summaries
@@ -18,7 +17,13 @@ def register(commands: Any) -> None:
     )
     add = parser.add_argument
     add("-n", type=options.count, default=50, dest="count", metavar="N", help="(default: 50)")
-    add("--out", type=Path, required=True, metavar="FILE", help="a table, such as .xlsx or .csv")
+    add(
+        "--out",
+        type=options.table_file,
+        required=True,
+        metavar="FILE",
+        help="a table, such as .xlsx or .csv",
+    )
     options.add_json_argument(parser)
     inputs.add_input_arguments(parser)
     options.add_seed_argument(parser)

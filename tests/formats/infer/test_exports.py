@@ -96,7 +96,7 @@ def test_a_surveys_answers_are_the_texts_and_not_its_questions(columns):
     with pytest.warns(UserWarning, match="'Answer' was taken"):
         assert read_sheet(columns("Question,Answer", PHRASES, MESSAGES)).texts == MESSAGES
     people = [f"Ada {letter}{letter}" for letter in "abcdefghijklmnopqrstuvwx"]
-    assert read_sheet(columns("Who,Response", people, MESSAGES)).texts == MESSAGES
+    assert read_sheet(columns("id,Who,Response", NUMBERS, people, MESSAGES)).texts == MESSAGES
 
 
 def test_columns_of_one_name_are_told_apart_and_all_come_back(columns, tmp_path):

@@ -84,6 +84,11 @@ def test_the_fuller_sheet_is_read_unless_another_is_named(tmp_path, suffix):
         read_sheet(path, sheet="Ticket")
 
 
+def test_a_web_page_that_is_named_as_a_workbook_is_refused(file):
+    with pytest.raises(ValueError, match="is a web page"):
+        read_sheet(file("<html><table>\n<tr><td>A dog</td></tr>\n</table>", "t.xls"))
+
+
 def test_only_a_workbook_has_sheets(file):
     with pytest.raises(ValueError, match=r"--sheet .* is no workbook"):
         read_sheet(file("text\na dog\n"), sheet="Tickets")

@@ -120,7 +120,7 @@ def _mention_rivals(table: Table, columns: list[int], free: _Columns) -> None:
     name, cells = table.title(columns[-1]), free[columns[-1]]
     others = {at: other for at, other in free.items() if at not in columns}
     if plain(name) in _CERTAIN:
-        rivals = [at for at in others if at in table.namesakes(columns[-1])]
+        rivals = table.namesakes(columns[-1])[1:]
     elif has_word(name, (*_BODY, *known.REMARK)) or contents.holds_prose(cells):
         rivals = [at for at in others if contents.is_full_of_prose(others[at])]
     else:

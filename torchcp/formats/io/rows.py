@@ -31,6 +31,8 @@ def read_grid(
         grid = workbook_grid(path, choose)
     elif is_json(path, text := _unfenced(read_text(path, expected))):
         grid = json_grid(path, text)
+    elif path.suffix.lower() in (".xls", ".htm", ".html") and text.lstrip().startswith("<"):
+        raise ValueError(f"{path} is a web page. Open it in a spreadsheet, and save it as .xlsx.")
     else:
         grid = Grid(path, trimmed(split_rows(path, text, spaces=spaces)))
     if not grid.rows and not grid.header:
