@@ -168,10 +168,12 @@ def _extend_table(table: Any, header: int, last: int, names: list[str]) -> None:
         return
     columns = table.find("{*}tableColumns")
     taken = {column.get("name").lower() for column in columns}
-    if clash := taken.intersection(names):
+    clash, is_query = taken.intersection(names), table.get("tableType") == "queryTable"
+    if clash or is_query:
+        reason = f"has a column {min(clash)!r}" if clash else "is filled by a query"
         warnings.warn(
-            f"The table {table.get('displayName')!r} has a column {min(clash)!r}, so the new "
-            "columns stand outside it. Widen it before you sort it.",
+            f"The table {table.get('displayName')!r} {reason}, so the new columns stand outside "
+            "it. Widen it before you sort it.",
             stacklevel=2,
         )
         return
