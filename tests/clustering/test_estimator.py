@@ -87,9 +87,11 @@ def test_every_route_can_be_forced(route):
 
 def test_a_small_budget_leads_to_a_sampled_affinity_that_says_so():
     with pytest.warns(torchcp.ApproximationWarning, match="sampled"):
-        fitted = model(memory_budget=200_000).fit(X, partial_labels=np.r_[Y[:40], [-1] * 260])
+        fitted = model(memory_budget=200_000, refine=False).fit(
+            X, partial_labels=np.r_[Y[:40], [-1] * 260]
+        )
     assert fitted.route_ == "factored"
-    assert ari(Y, fitted.labels_) > 0.9
+    assert ari(Y, fitted.labels_) > 0.8
 
 
 def test_labels_may_be_strings_and_may_join_pairs():

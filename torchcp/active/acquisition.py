@@ -94,7 +94,8 @@ def _belongings(summary: Summary) -> Iterator[Question]:
     chances, places = solution.chances.topk(min(2, odds.logs.shape[1]))
     clusters, parts = odds.clusters.gather(1, places), odds.parts.gather(1, places)
     doubt = (1 - chances[:, 0]).clamp(min=1e-6) * (solution.pinned < 0)
-    worths = doubt * summary.sizes[clusters].sum(dim=1) * summary.clear
+    copies = summary.search.geometry.point.bincount()  # One answer places them all.
+    worths = copies * doubt * summary.sizes[clusters].sum(dim=1) * summary.clear
     items = torch.arange(len(worths), device=worths.device)
     for worth, item, cluster, part in _by_worth(worths, items, clusters[:, 0], parts[:, 0]):
         yield Question(worth, [item], _few(summary.of_parts.of(part)), (cluster,))
@@ -102,9 +103,9 @@ def _belongings(summary: Summary) -> Iterator[Question]:
 
 def _checks(summary: Summary, ledger: Ledger) -> Iterator[Question]:
     """Compare one item of a doubtful answer with a fellow of the other, to close a ring."""
-    search, pairs = summary.search, summary.search.evidence.pairs
-    doubt = 1 - probability_right(summary.solution.beliefs.held_out, pairs.values, search.flip_rate)
-    doubt *= (doubt > _DOUBTFUL) & (search.evidence.given.at(pairs.row, pairs.col) != 0)
+    search, pairs = summary.search, summary.search.pairs
+    doubt = 1 - probability_right(summary.solution.beliefs.held_out, pairs.values, search.allowed)
+    doubt *= doubt > _DOUBTFUL
     ends = torch.stack([pairs.row, pairs.col])
     weaker, firmer = ends.where(summary.standing[ends[0]] < summary.standing[ends[1]], ends.flip(0))
     worths = _CHECK_WORTH * doubt * summary.sizes[summary.labels[ends]].sum(dim=0)

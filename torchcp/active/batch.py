@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchcp.clustering.partition import must_link_chains
-from torchcp.clustering.supervision.evidence import Evidence
+from torchcp.clustering.search.local_search import Search
 from torchcp.linalg.matrix import SparseMatrix
 
 # A question keeps this share of its worth for each earlier one in the batch about its clusters.
@@ -32,10 +32,12 @@ class Question(NamedTuple):
 class Ledger:
     """The pairs that were answered, and those that follow from the answers and the labels."""
 
-    def __init__(self, said: SparseMatrix, evidence: Evidence) -> None:
-        pairs, classes = evidence.pairs, evidence.classes
-        must = pairs.values > 0
-        chain = must_link_chains(pairs)
+    def __init__(self, said: SparseMatrix, search: Search) -> None:
+        pairs, classes = search.pairs, search.classes
+        must, chain = pairs.values > 0, must_link_chains(pairs)
+        if classes is not None:  # Chains with a label go by their class.
+            known = torch.full_like(chain, -1).scatter_reduce(0, chain, classes, "amax")[chain]
+            chain = chain.where(known < 0, len(chain) + known)
         self._chain = chain.tolist()
         self._asked = _as_set(said.row, said.col)
         self._apart = _as_set(chain[pairs.row[~must]], chain[pairs.col[~must]])

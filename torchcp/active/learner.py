@@ -17,7 +17,6 @@ from torchcp.clustering.estimator import ConstrainedSpectralClustering, Input
 from torchcp.clustering.fitted import to_host
 from torchcp.clustering.numbering import read_previous
 from torchcp.clustering.pipeline import Outcome
-from torchcp.graph import Graph
 from torchcp.graph.metrics import Metric
 from torchcp.graph.neighbors import Search
 from torchcp.linalg.tensors import full_precision
@@ -86,7 +85,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         """
         check_is_fitted(self)
         check_count("n", n, least=0)
-        pairs = self._rounds[-1].questions(self._procedure(make_generator(0)), n)
+        pairs = self._rounds[-1].questions(self._pipeline(make_generator(0)), n)
         return np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
     @torch.no_grad()
@@ -106,7 +105,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         now = self._rounds[-1]
         told = Answers.read(pairs, answers, now.labels)
         if len(told.links) or partial_labels is not None:
-            after = now.after(told, partial_labels, self._procedure(make_generator(0)))
+            after = now.after(told, partial_labels, self._pipeline(make_generator(0)))
             self._enter([*self._rounds[-_UNDO_STEPS:], after])
         return self
 
@@ -123,7 +122,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         numbers = read_previous(labels, len(now.labels)).to(now.labels.device)
         if numbers.max() < 0:
             raise ValueError("labels must give at least one item a cluster, but all are -1.")
-        self._enter([*self._rounds[:-1], now.placed(numbers, self._procedure(make_generator(0)))])
+        self._enter([*self._rounds[:-1], now.placed(numbers, self._pipeline(make_generator(0)))])
         return self
 
     def undo(self) -> Self:
@@ -165,7 +164,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
     def suspects(self) -> np.ndarray:
         """Return ``[s, 2]``: the answered pairs that may well be wrong, the likeliest first."""
         check_is_fitted(self)
-        return to_host(self._rounds[-1].suspects(self._procedure(make_generator(0))))
+        return to_host(self._rounds[-1].suspects(self._pipeline(make_generator(0))))
 
     @property
     def answers_(self) -> list[tuple[int, int, bool | None]]:
@@ -198,8 +197,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         learner._enter(rounds)
         return learner
 
-    def _take(self, outcome: Outcome, graph: Graph, labels: Tensor) -> None:
-        self.graph_ = graph
+    def _take(self, outcome: Outcome, labels: Tensor) -> None:
         self._enter([Round.first(outcome, labels)])
 
     def _enter(self, rounds: list[Round]) -> None:

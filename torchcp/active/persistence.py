@@ -9,10 +9,11 @@ from torchcp.active.answers import Answers
 from torchcp.active.rounds import Round, heeded
 from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.graph.whitening import Space
+from torchcp.clustering.init.from_names import Naming
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.persistence import matrix_state, read_matrix, settings, unfitted
 from torchcp.clustering.pipeline import Outcome
-from torchcp.clustering.search.local_search import View
+from torchcp.clustering.supervision.names import NameReach
 from torchcp.clustering.supervision.noise import Trust
 from torchcp.graph import Graph
 from torchcp.linalg.matrix import SparseMatrix
@@ -20,73 +21,90 @@ from torchcp.runtime.devices import Device, choose_device
 from torchcp.runtime.files import PathLike
 from torchcp.runtime.storage import Format, under_prefix, with_prefix
 
-FORMAT = Format("torchcp.active", version=1)
+FORMAT = Format("torchcp.active", version=2)
 
 _UNDO_STEPS = 10
 
 
 def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
-    now, geometry, view = rounds[-1], rounds[-1].outcome.geometry, rounds[-1].outcome.view
-    tensors = {"points": geometry.points, "base": view.base} | now.answers._asdict()
-    tensors |= matrix_state("graph", learner.graph_.entries) | matrix_state("given", now.given)
-    tensors |= matrix_state("adjusted", geometry.graph.entries)
+    now, geometry = rounds[-1], rounds[-1].outcome.geometry
+    tensors = {"point": geometry.point, "points": geometry.points} | now.answers._asdict()
+    tensors |= matrix_state("graph", geometry.graph.entries) | matrix_state("given", now.given)
+    tensors |= matrix_state("adjusted", geometry.adjusted.entries)
     info: dict[str, Any] = settings(learner) | {"on_sphere": geometry.on_sphere, "rounds": []}
-    info["view"] = {"width": view.width, "on_sphere": view.on_sphere}
     if geometry.space is not None and geometry.centred is not None:
         tensors |= {"centred": geometry.centred} | with_prefix("space.", geometry.space.state())
         info["space"] = geometry.space.metric
-    for number, each in enumerate(rounds[-_UNDO_STEPS - 1 :]):
-        outcome, evidence = each.outcome, each.outcome.evidence
-        own = {"labels": each.labels, "confidence": outcome.confidence}
-        own |= {"trust": outcome.trust.pairs} | outcome.partition._asdict()
-        own |= {} if outcome.view.metric is None else {"metric": outcome.view.metric}
-        own |= {} if evidence.classes is None else {"classes": evidence.classes}
-        tensors |= with_prefix(f"round{number}.", own)
-        told, flip_rate = len(each.answers.links), outcome.trust.flip_rate
-        info["rounds"].append({"answers": told, "flip_rate": flip_rate, "names": evidence.names})
+    if naming := now.outcome.naming:
+        tensors |= {"choice": naming.choice} | with_prefix("reach.", naming.reach._asdict())
+        info["class_names"] = naming.names
+    for number, (outcome, labels, _, answers) in enumerate(rounds[-_UNDO_STEPS - 1 :]):
+        own = {"labels": labels, "confidence": outcome.confidence, "trust": outcome.trust.pairs}
+        own |= {"metric": outcome.metric, "classes": outcome.evidence.classes}
+        own = {name: tensor for name, tensor in own.items() if tensor is not None}
+        tensors |= with_prefix(f"round{number}.", own | outcome.partition._asdict())
+        facts = {"answers": len(answers.links), "names": outcome.evidence.names}
+        facts |= {"flip_rate": outcome.trust.flip_rate, "objective": str(outcome.objective)}
+        info["rounds"].append(facts | {"gain": outcome.gain, "route": outcome.route})
     FORMAT.save(path, tensors, info)
 
 
 def load(cls: type, path: PathLike, device: Device) -> tuple[Any, list[Round]]:
-    """Return a learner with its settings and its graph, and its rounds."""
+    """Return a learner with its settings, and its rounds."""
     with FORMAT.reading(path) as (tensors, info):
         tensors = {name: tensor.to(choose_device(device)) for name, tensor in tensors.items()}
-        learner, points = unfitted(cls, info, device), tensors["points"]
-        graph, adjusted, given = (
-            read_matrix(name, tensors, len(points)) for name in ("graph", "adjusted", "given")
-        )
-        learner.graph_ = Graph(graph)
-        space = Space(info["space"], **under_prefix("space.", tensors)) if "space" in info else None
-        geometry = Geometry(
-            points, Graph(adjusted), info["on_sphere"], space, tensors.get("centred")
-        )
+        geometry = _geometry(tensors, info)
+        given = read_matrix("given", tensors, len(geometry.point))
         answers = Answers(*(tensors[name] for name in Answers._fields))
-        _check_range(answers.pairs, len(points))
-        rounds = []
-        for number, facts in enumerate(info["rounds"]):
-            own = under_prefix(f"round{number}.", tensors)
-            view = View(tensors["base"], **info["view"], metric=own.get("metric"))
-            rounds.append(
-                _round(own, facts, geometry, view, given, answers.first(facts["answers"]))
-            )
-        return learner, rounds
+        _check_range(answers.pairs, len(geometry.point))
+        rounds = [
+            _round(under_prefix(f"round{number}.", tensors), facts, geometry, given, answers)
+            for number, facts in enumerate(info["rounds"])
+        ]
+        if "choice" in tensors:
+            _check_range(tensors["choice"], len(info["class_names"]))
+            reach = NameReach(**under_prefix("reach.", tensors))
+            naming = Naming(info["class_names"], tensors["choice"], reach)
+            rounds = [x._replace(outcome=x.outcome._replace(naming=naming)) for x in rounds]
+        return unfitted(cls, info, device), rounds
+
+
+def _geometry(tensors: dict[str, Tensor], info: dict[str, Any]) -> Geometry:
+    points = tensors["points"]
+    # In version 1 every item was a point.
+    point = tensors.get("point", torch.arange(len(points), device=points.device))
+    _check_range(point, len(points))
+    graph, adjusted = (Graph(read_matrix(x, tensors, len(points))) for x in ("graph", "adjusted"))
+    space = Space(info["space"], **under_prefix("space.", tensors)) if "space" in info else None
+    return Geometry(
+        point, points, graph, adjusted, info["on_sphere"], space, tensors.get("centred")
+    )
 
 
 def _round(
     own: dict[str, Tensor],
     facts: dict[str, Any],
     geometry: Geometry,
-    view: View,
     given: SparseMatrix,
     answers: Answers,
 ) -> Round:
-    partition, trust = (
-        Partition(own["parts"], own["owner"]),
-        Trust(own["trust"], facts["flip_rate"]),
-    )
+    partition, answers = Partition(own["parts"], own["owner"]), answers.first(facts["answers"])
     _check_range(partition.parts, len(partition.owner))
     evidence = heeded(answers.over(given), own.get("classes"), tuple(facts["names"]))
-    outcome = Outcome(geometry, evidence, view, partition, own["confidence"], trust)
+    found = (
+        own["confidence"],
+        Trust(own["trust"], facts["flip_rate"]),
+        float(facts.get("objective", "nan")),
+    )
+    outcome = Outcome(
+        geometry,
+        evidence,
+        partition,
+        *found,
+        own.get("metric"),
+        facts.get("gain"),
+        facts.get("route"),
+    )
     return Round(outcome, own["labels"], given, answers)
 
 

@@ -1,6 +1,5 @@
 """One round of the active learner: all that it knows, and the step to the next."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,12 +12,15 @@ from torchcp.active.summary import Summary
 from torchcp.clustering.numbering import number_clusters
 from torchcp.clustering.partition import Partition, all_distances, group_means
 from torchcp.clustering.pipeline import Outcome, Pipeline
-from torchcp.clustering.search.local_search import Search, Solution
-from torchcp.clustering.supervision.evidence import Evidence, against_labels, read_classes
+from torchcp.clustering.search.local_search import View
+from torchcp.clustering.supervision.evidence import (
+    Evidence,
+    against_labels,
+    pairs_of_points,
+    read_classes,
+)
 from torchcp.clustering.supervision.noise import probability_right
 from torchcp.linalg.matrix import SparseMatrix
-
-_SUSPECT = 0.5
 
 
 class Round(NamedTuple):
@@ -38,57 +40,60 @@ class Round(NamedTuple):
 
     @classmethod
     def first(cls, outcome: Outcome, labels: Tensor) -> Self:
-        # A copy lets go of what only the starts needed.
-        outcome = outcome._replace(geometry=replace(outcome.geometry, before=None))
         return cls(outcome, labels, outcome.evidence.given, Answers.read([], [], labels))
 
     def after(self, told: Answers, partial_labels: Any, pipeline: Pipeline) -> Self:
         """Learn from new answers. A change of labels is an edit, and moves only its own items."""
-        answers, geometry = self.answers.followed_by(told), self.outcome.geometry
+        answers = self.answers.followed_by(told)
         classes, names = self.outcome.evidence.classes, self.outcome.evidence.names
         if partial_labels is not None:
             classes, names = read_classes(partial_labels, self.given)
         evidence = heeded(answers.over(self.given), classes, names)
-        pipeline.check(geometry, evidence)
+        pipeline.check_evidence(evidence)
         learns = bool(told.links.any()) and partial_labels is None
         outcome = pipeline.revise(self.outcome, evidence, steady=not learns, groups=learns)
+        pipeline.check_outcome(outcome)
         labels = number_clusters(outcome.partition.labels, self.labels)
         return self._replace(outcome=outcome, labels=labels, answers=answers)
 
     def placed(self, labels: Tensor, pipeline: Pipeline) -> Self:
         """Take these clusters. An item at -1 joins the one with the nearest centre."""
-        outcome, known = self.outcome, labels >= 0
+        geometry, known = self.outcome.geometry, labels >= 0
         numbers, clusters = labels[known].unique(return_inverse=True)
-        centres, _ = group_means(outcome.view.points[known], clusters)
-        nearest = all_distances(outcome.view.points, centres).argmin(dim=1)
+        points = View.of(geometry, self.outcome.metric).points[geometry.point]
+        nearest = all_distances(points, group_means(points[known], clusters)[0]).argmin(dim=1)
         clusters = nearest.masked_scatter(known, clusters)
-        partition = Partition.of(clusters)
-        search = pipeline.search(outcome.geometry, outcome.evidence)
-        solution = search.step(partition, outcome.view)
-        confidence = (solution.chances * (solution.odds.clusters == clusters[:, None])).sum(dim=1)
-        outcome = outcome._replace(partition=partition, confidence=confidence)
+        outcome = self.outcome._replace(partition=Partition.of(clusters))
+        solution = pipeline.resume(outcome)
+        geometry = solution.search.geometry
+        own = clusters[geometry.items]
+        outcome = outcome._replace(
+            geometry=geometry,
+            confidence=solution.chance_of(own)[geometry.point],
+            objective=solution.search.objective(own, solution.beliefs.held_out),
+        )
         return self._replace(outcome=outcome, labels=numbers[clusters])
 
     def questions(self, pipeline: Pipeline, count: int) -> list[Pair]:
-        summary = Summary(*self._resume(pipeline), self.answers.over(self.given))
-        ledger = Ledger(summary.said, self.outcome.evidence)
-        return fill_batch(streams(summary, ledger), ledger, count)
+        """Return the worthiest pairs. The first item of each point stands for its copies."""
+        solution = pipeline.resume(self.outcome)
+        search, said = solution.search, self.answers.over(self.given)
+        summary = Summary(search, solution, pairs_of_points(said, search.geometry.point))
+        ledger, items = Ledger(summary.said, search), search.geometry.items.tolist()
+        batch = fill_batch(streams(summary, ledger), ledger, count)
+        return [(items[first], items[second]) for first, second in batch]
 
     def suspects(self, pipeline: Pipeline) -> Tensor:
         """Return the pairs that the features, the labels and the other pairs speak against."""
-        search, solution = self._resume(pipeline)
-        pairs, said = search.evidence.pairs, self.answers.over(self.given)
-        right = probability_right(solution.beliefs.held_out, pairs.values, search.flip_rate)
+        solution, evidence = pipeline.resume(self.outcome), self.outcome.evidence
+        search, said = solution.search, self.answers.over(self.given)
+        right = probability_right(solution.beliefs.held_out, search.pairs.values, search.allowed)
+        doubt = evidence.from_points(search.pairs.with_values(1 - right), search.geometry.point)
         # An answer against the labels is not among the pairs, and so gets 0.
-        is_heard = search.evidence.given.at(said.row, said.col) != 0
-        right = pairs.with_values(right).at(said.row, said.col) * is_heard
+        is_heard = evidence.given.at(said.row, said.col) != 0
+        right = evidence.pairs.with_values(1 - doubt).at(said.row, said.col) * is_heard
         right, order = right.where(said.values != 0, 1).sort(stable=True)
-        return torch.stack([said.row, said.col], dim=1)[order[right < _SUSPECT]]
-
-    def _resume(self, pipeline: Pipeline) -> tuple[Search, Solution]:
-        outcome = self.outcome
-        search = pipeline.search(outcome.geometry, outcome.evidence)
-        return search, search.step(outcome.partition, replace(outcome.view))
+        return torch.stack([said.row, said.col], dim=1)[order[right < 0.5]]
 
 
 def heeded(said: SparseMatrix, classes: Tensor | None, names: tuple) -> Evidence:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcp.clustering.partition import Partition, all_distances, group_means
+from torchcp.clustering.partition import Partition, all_distances, group_means, group_sums
 from torchcp.clustering.search.local_search import Search, Solution
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.runtime.memory import blocks
@@ -63,17 +63,18 @@ class Summary:
     @cached_property
     def edges(self) -> SparseMatrix:
         """Each edge of the graph, once."""
-        edges = self.search.geometry.graph.entries
+        edges = self.search.geometry.adjusted.entries
         return edges.where(edges.row < edges.col)
 
     def volumes(self, groups: Tensor) -> Tensor:
         """Return the weight of the edges of each group's items."""
-        return groups.bincount(self.search.geometry.graph.entries.row_sums())
+        degrees = self.search.geometry.adjusted.entries.row_sums()
+        return group_sums(degrees[:, None], groups, int(groups.max()) + 1)[:, 0]
 
     @cached_property
     def words(self) -> SparseMatrix:
         """What each pair adds to the log-odds that the groups of its items are one."""
-        pairs, error = self.search.evidence.pairs, _UNTYPICAL + self.search.flip_rate
+        pairs, error = self.search.pairs, _UNTYPICAL + self.search.allowed
         sure = (2 * self.solution.sure - 1).clamp(min=0)
         weight = sure[pairs.row] * sure[pairs.col] * math.log((1 - error) / error)
         return pairs.with_values(pairs.values * weight)
@@ -88,7 +89,7 @@ class Summary:
     @cached_property
     def standing(self) -> Tensor:
         """How well each item can speak for its cluster, wherever in it the item lies."""
-        labels, pairs, solution = self.labels, self.search.evidence.pairs, self.solution
+        labels, pairs, solution = self.labels, self.search.pairs, self.solution
         links = pairs.where((pairs.values > 0) & (labels[pairs.row] == labels[pairs.col]))
         vouched = torch.cat([links.row, links.col]).bincount(minlength=len(labels)) > 0
         moved = solution.labels != labels

@@ -1,6 +1,7 @@
 """Constrained clustering with scikit-learn's manners."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -8,21 +9,29 @@ import torch
 from torch import Tensor
 
 from torchcp.clustering.fitted import FittedClusters, to_host
-from torchcp.clustering.graph.geometry import Geometry
-from torchcp.clustering.graph.inputs import check_components, feature_graph, precomputed_graph
+from torchcp.clustering.graph.geometry import NEIGHBORS, Geometry
+from torchcp.clustering.graph.inputs import (
+    check_components,
+    choose_metric,
+    precomputed_graph,
+    warn_of_copies,
+)
 from torchcp.clustering.numbering import number_clusters, read_previous
+from torchcp.clustering.paper import as_published, paper_graph
 from torchcp.clustering.pipeline import Outcome, Pipeline
-from torchcp.clustering.supervision.evidence import Evidence
+from torchcp.clustering.supervision.evidence import Evidence, pairs_of_points
+from torchcp.clustering.supervision.names import ClassNames
 from torchcp.constraints.labels import is_blank
 from torchcp.constraints.pairs import read_pairs
 from torchcp.graph import Graph
+from torchcp.graph.knn import GraphSettings
 from torchcp.graph.metrics import Metric
 from torchcp.graph.neighbors import Search
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_matrix, full_precision
 from torchcp.propagation.planning import Route
 from torchcp.runtime.devices import Device, choose_device
-from torchcp.runtime.errors import check_choice
+from torchcp.runtime.errors import check_choice, check_count
 from torchcp.runtime.randomness import make_generator
 from torchcp.spectral.head import check_cluster_count
 
@@ -45,7 +54,7 @@ class ConstrainedSpectralClustering(FittedClusters):
         metric: As for :func:`torchcp.knn_graph`. ``"auto"`` is cosine from 50 features up, as
             suits embeddings, and Euclidean below.
         search: As for :func:`torchcp.knn_graph`.
-        alpha: How far constraints spread, in (0, 1).
+        alpha: How far pairs spread, in (0, 1). Labels go farther: with a quarter of 1 − α.
         gain: A number to multiply the scores by, or ``"auto"``.
         trust: Allow for wrong pairs, and weight each by its probability of being right.
         refine: Search, and not only take k-means of the adjusted graph's eigenvectors.
@@ -53,7 +62,7 @@ class ConstrainedSpectralClustering(FittedClusters):
         enforce: Make every pair and label hold, or raise a ``ValueError`` that names pairs.
         n_init: Restarts of k-means, and twice those of the search where it restarts.
         max_clusters: The most that ``n_clusters=None`` may find. Reaching it gives a warning.
-        route: As for :class:`torchcp.E2CP`, for ``scores_`` and for eigenvectors.
+        route: As for :class:`torchcp.E2CP`. With ``"auto"``, the search takes ``"truncated"``.
         memory_budget: Likewise.
         device: Where to compute. Unless given, a tensor's own device, or the CPU.
         random_state: A seed, for the same result on every run.
@@ -72,7 +81,9 @@ class ConstrainedSpectralClustering(FittedClusters):
         contradictions_: ``[c, 2]`` cannot-links whose items a chain of must-links joins.
         flip_rate_: The estimated share of wrong pairs; 0 if all were believed.
         gain_: The gain of ``affinity_``.
-        graph_: The affinity before the constraints, lazy; ``affinity_`` is the one after.
+        route_: The route of the scores behind ``affinity_``.
+        graph_: The affinity before the pairs; ``affinity_`` is the one that was clustered.
+        objective_: The number that the search raises. It compares fits of the same data and pairs.
 
     Example:
         >>> x = [[0.0], [0.1], [1.0], [1.1], [2.0], [2.1]]
@@ -129,20 +140,31 @@ class ConstrainedSpectralClustering(FittedClusters):
         cannot_link_weight: Any = None,
         partial_labels: Any = None,
         previous_labels: Any = None,
+        class_features: Any = None,
+        class_names: Any = None,
     ) -> Self:
-        """Cluster ``X``, given any pairs as for :meth:`Constraints.from_pairs`, or labels, or both.
+        """Cluster ``X``, guided by any of pairs, labels and class names.
 
-        ``partial_labels`` has a number or string per item, with -1 or ``None`` for unlabelled.
-        ``previous_labels`` has each item's cluster in an earlier result, or -1: clusters keep those
-        numbers, which change nothing else. As in every scikit-learn clusterer ``y`` is not used,
-        so that a search can score against it.
+        Args:
+            X: ``[items, features]``; with ``affinity="precomputed"``, ``[items, items]``.
+            y: Not used, as in every scikit-learn clusterer, so that a search can score against it.
+            must_link: ``[pairs, 2]`` rows that belong together.
+            cannot_link: ``[pairs, 2]`` rows that do not.
+            must_link_weight: Your confidence in [0, 1]: one number, or one per pair.
+            cannot_link_weight: Likewise.
+            partial_labels: A number or string per item, with -1 or ``None`` for unlabelled.
+            previous_labels: Each item's cluster in an earlier result, or -1. Clusters keep those
+                numbers, which change nothing else.
+            class_features: ``[classes, features]``: the classes' names, embedded as ``X`` is.
+            class_names: What to call those classes; unless given, their row numbers.
         """
         seed, X = self._draw_seed(), self._validate(X, reset=True)
-        pipeline, size = self._procedure(make_generator(seed)), X.shape[0]
+        pipeline, size = self._pipeline(make_generator(seed)), X.shape[0]
         if y is not None and partial_labels is None:
             _warn_if_meant_as_guidance(to_host(y), size)
         pairs = read_pairs(must_link, cannot_link, must_link_weight, cannot_link_weight, size)
-        self._fit(X, pipeline, pairs, partial_labels, read_previous(previous_labels, size))
+        previous = read_previous(previous_labels, size)
+        self._fit(X, pipeline, pairs, partial_labels, previous, class_features, class_names)
         return self
 
     @torch.no_grad()
@@ -154,45 +176,70 @@ class ConstrainedSpectralClustering(FittedClusters):
         pairs: SparseMatrix,
         labels: Any,
         previous: Tensor | None,
+        class_features: Any,
+        class_names: Any,
     ) -> None:
         check_choice("affinity", self.affinity, get_args(Input))
         device = choose_device(self.device, X)
         evidence = Evidence.gather(pairs.to(device, torch.float32), labels)
         check_cluster_count(self.n_clusters or 1, X.shape[0])
-        settings = self.n_neighbors, self.metric, self.search
+        pipeline.check_evidence(evidence)
+        names = None
+        if class_features is not None or class_names is not None:
+            if self.affinity == "precomputed" or not self.refine:
+                raise ValueError(
+                    "Class names need features, not a precomputed affinity, and refine=True."
+                )
+            X = as_matrix(X, "X").detach().to(device)
+            names = X, ClassNames.read(class_features, class_names, X)
+        geometry, graph = self._geometry(X, device, pipeline.generator)
+        if self.refine:
+            outcome, embedding = pipeline.fit(geometry, evidence, names), None
+            warn_of_copies(geometry, evidence)
+        else:
+            assert graph is not None
+            outcome, embedding = as_published(pipeline, geometry, graph, evidence)
+        pipeline.check_outcome(outcome)
+        fitted = outcome.geometry
+        check_components(
+            fitted.graph, pairs_of_points(evidence.pairs, fitted.point), self.n_clusters
+        )
+        self._take(outcome, number_clusters(outcome.partition.labels, previous))
+        vars(self).pop("graph_", None)
+        if graph is not None:
+            self.graph_ = graph
+        if embedding is not None:
+            self.embedding_ = to_host(embedding)
+
+    def _geometry(
+        self, X: Any, device: torch.device, generator: torch.Generator
+    ) -> tuple[Geometry, Graph | None]:
+        """Return the items as points, and their own graph if it is given or the paper's."""
+        k, search = self.n_neighbors, self.search
         if self.affinity == "precomputed":
-            if settings != (None, "auto", "auto"):
+            if (k, self.metric, search) != (None, "auto", "auto"):
                 raise ValueError(
                     "n_neighbors, metric and search do not apply to a precomputed affinity."
                 )
             graph = precomputed_graph(X, device)
-            geometry = Geometry.of_affinity(graph, self.n_clusters, pipeline.generator)
-        else:
-            X = as_matrix(X, "X").detach().to(device)
-            geometry = Geometry.of_features(X, *settings, pipeline.generator)
-            graph = geometry.graph
+            return Geometry.of_affinity(graph, self.n_clusters, generator), graph
+        check_count("n_neighbors", NEIGHBORS if k is None else k)
+        X = as_matrix(X, "X").detach().to(device)
+        metric = GraphSettings(k or NEIGHBORS, choose_metric(self.metric, X), search=search).metric
+        geometry = Geometry.of_features(X, k or NEIGHBORS, metric, search, generator)
+        return geometry, None if self.refine else paper_graph(X, self.n_clusters, k, metric, search)
 
-        def paper_graph(count: int | None) -> Graph:
-            return (
-                graph if geometry.space is None else feature_graph(X, count, *settings, device)[1]
-            )
+    def _take(self, outcome: Outcome, labels: Tensor) -> None:
+        self._assigner = self._fit_assigner(outcome, labels)
+        # The features, and all that was cached for the search, are no longer needed.
+        self._publish(outcome._replace(geometry=replace(outcome.geometry, centred=None)), labels)
 
-        outcome = pipeline(geometry, evidence, paper_graph)
-        graph = graph if outcome.graph is None else outcome.graph
-        check_components(graph, evidence, self.n_clusters)
-        self._take(outcome, graph, number_clusters(outcome.partition.labels, previous))
-
-    def _take(self, outcome: Outcome, graph: Graph, labels: Tensor) -> None:
-        self.graph_, self._assigner = graph, self._fit_assigner(outcome, labels)
-        self._publish(outcome, labels)
-
-    def _procedure(self, generator: torch.Generator) -> Pipeline:
+    def _pipeline(self, generator: torch.Generator) -> Pipeline:
         return Pipeline(
             propagation=self._propagation(),
             n_clusters=self.n_clusters,
             max_clusters=self.max_clusters,
             trust=self.trust,
-            refine=self.refine,
             enforce=self.enforce,
             n_init=self.n_init,
             generator=generator,

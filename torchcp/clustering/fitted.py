@@ -1,6 +1,7 @@
 """What a fitted clusterer offers: its results, answers for unseen items, and its file."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from functools import cached_property
 from numbers import Integral, Real
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchcp.clustering import persistence
 from torchcp.clustering.graph.adjusted import Propagation
 from torchcp.clustering.numbering import name_clusters
+from torchcp.clustering.paper import paper_gain
 from torchcp.clustering.pipeline import Outcome
 from torchcp.clustering.predict import AffinityAssigner, Assigner
 from torchcp.constraints import Constraints
@@ -25,11 +27,12 @@ from torchcp.linalg.tensors import full_precision
 from torchcp.propagation import E2CP, Scores
 from torchcp.propagation.affinity import Affinity, adjust_affinity
 from torchcp.runtime.devices import Device
+from torchcp.runtime.errors import ApproximationWarning
 from torchcp.runtime.files import PathLike
 from torchcp.runtime.randomness import make_generator
 from torchcp.spectral.eigenvectors import spectrum
 
-_LAZY = ("scores_", "embedding_", "route_", "gain_", "_constraints")
+_LAZY = ("scores_", "affinity_", "embedding_", "route_", "gain_", "_constraints")
 
 
 class FittedClusters(ClusterMixin, BaseEstimator):
@@ -56,31 +59,40 @@ class FittedClusters(ClusterMixin, BaseEstimator):
         return to_host(self._assigner.is_stranger(self._validate(X, reset=False)))
 
     @cached_property
+    def graph_(self) -> Graph:
+        """The items' affinities before any pairs."""
+        check_is_fitted(self)
+        return self._outcome.geometry.of_items(self._outcome.geometry.graph)
+
+    @cached_property
+    def affinity_(self) -> Graph | Affinity:
+        """The affinities that were clustered: ``graph_``, as the pairs adjusted it."""
+        check_is_fitted(self)
+        if self.refine and hasattr(self, "_outcome"):
+            return self._outcome.geometry.of_items(self._outcome.geometry.adjusted)
+        return adjust_affinity(self.graph_, self.scores_, self.gain_)
+
+    @cached_property
     def scores_(self) -> Scores:
-        """All the propagated constraints, computed when first asked for."""
+        """All the pairs and labels propagated over ``graph_``, computed when first asked for."""
         check_is_fitted(self)
         return self._propagation().layer(self.graph_, self._constraints)
 
     @cached_property
     def route_(self) -> str:
-        """The route that ``scores_`` takes; ``"truncated"`` is approximate."""
+        """The route of the scores behind ``affinity_``; without any, that of ``scores_``."""
         check_is_fitted(self)
-        return self._propagation().route(
-            self._constraints.to(self.graph_.device, self.graph_.dtype)
-        )
+        constraints = self._constraints.to(self.graph_.device, self.graph_.dtype)
+        with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+            planner = self._propagation().layer._planner
+            return self._outcome.route or planner.choose(constraints, gradients=False)
 
     @cached_property
     def gain_(self) -> float:
-        """The gain of ``affinity_``."""
+        """What eq. 13 multiplies the scores by."""
         check_is_fitted(self)
-        evidence, trust = self._evidence, self._trust
-        return float(self._propagation().gain_for(self.graph_, evidence, trust, self.n_clusters_))
-
-    @property
-    def affinity_(self) -> Affinity:
-        """The adjusted affinity, lazy."""
-        check_is_fitted(self)
-        return adjust_affinity(self.graph_, self.scores_, self.gain_)
+        facts = self.graph_, self._outcome.evidence, self.flip_rate_, self.n_clusters_
+        return float(self._outcome.gain or paper_gain(self._propagation(), *facts))
 
     @cached_property
     @torch.no_grad()
@@ -114,30 +126,29 @@ class FittedClusters(ClusterMixin, BaseEstimator):
     def _fit_assigner(outcome: Outcome, labels: Tensor) -> Any:
         if outcome.geometry.space is None:
             return AffinityAssigner(labels)
-        return Assigner.fit(outcome.geometry, labels, outcome.partition.parts, outcome.view.metric)
+        return Assigner.fit(outcome, labels)
 
     def _publish(self, outcome: Outcome, labels: Tensor) -> None:
         """Set the results. Those that few users read, or that cost time, wait until asked for."""
         for name in _LAZY:
             self.__dict__.pop(name, None)
         evidence, pairs = outcome.evidence, outcome.evidence.pairs
-        self._evidence, self._trust = evidence, outcome.trust
+        self._outcome, self.objective_ = outcome, outcome.objective
         self.labels_, self.n_clusters_ = to_host(labels.clone()), outcome.partition.n_clusters
-        self.cluster_names_: list[Hashable] = name_clusters(
-            labels, evidence.classes, evidence.names
-        )
+        sources = [(evidence.classes, evidence.names)]
+        if outcome.naming:
+            sources.append((outcome.naming.choice, tuple(outcome.naming.names)))
+        self.cluster_names_: list[Hashable] = name_clusters(labels, sources)
         self.confidence_ = to_host(outcome.confidence.clamp(0, 1))
         self.pairs_ = to_host(torch.stack([pairs.row, pairs.col], dim=1))
         self.links_ = to_host(pairs.values.sign().long())
         self.trust_, self.flip_rate_ = to_host(outcome.trust.pairs.clone()), outcome.trust.flip_rate
         self.violated_ = to_host(evidence.violated(labels))
         self.contradictions_ = self.pairs_[to_host(contradicted(pairs, one_source=True))]
-        if outcome.embedding is not None:
-            self.embedding_ = to_host(outcome.embedding)
 
     @cached_property
     def _constraints(self) -> Constraints:
-        return self._evidence.constraints(self._trust.pairs)
+        return self._outcome.evidence.constraints(self._outcome.trust.pairs)
 
     @full_precision
     def _logits(self, X: Any) -> Tensor:
@@ -147,9 +158,9 @@ class FittedClusters(ClusterMixin, BaseEstimator):
     def _propagation(self) -> Propagation:
         if self.gain != "auto" and not _is_gain(self.gain):
             raise ValueError(f"gain={self.gain!r} must be 'auto' or a number of at least 0.")
-        layer = E2CP(self.alpha, route=self.route, memory_budget=self.memory_budget)
+        E2CP(self.alpha, route=self.route, memory_budget=self.memory_budget)  # Checks them.
         gain = None if self.gain == "auto" else self.gain
-        return Propagation(layer, self.alpha, gain, self.memory_budget)
+        return Propagation(self.alpha, gain, self.route, self.memory_budget)
 
     def _draw_seed(self) -> int:
         if isinstance(self.random_state, Integral):

@@ -9,7 +9,6 @@ from scipy.sparse import coo_array, eye_array, hstack
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
-from torchcp.constraints.labels import UNLABELLED
 from torchcp.linalg.tensors import as_tensor, first_true
 from torchcp.spectral.kmeans import renumber
 
@@ -34,8 +33,8 @@ def match(groups: Tensor, others: Tensor, count: int) -> Tensor:
     return torch.cat([names, names.new_full((count,), -1)])[chosen.long().to(names.device)]
 
 
-def seat_classes(labels: Tensor, classes: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-    """Give each class a cluster of its own, and return the labels and each item's seat, or -1.
+def seat_classes(labels: Tensor, classes: Tensor, limit: int) -> Tensor:
+    """Return for each class a cluster of its own.
 
     A class takes the cluster that holds most of it. Where another class has more right to that, it
     opens a new one, or at the ``limit`` takes over the smallest cluster without a class.
@@ -47,17 +46,25 @@ def seat_classes(labels: Tensor, classes: Tensor, limit: int) -> tuple[Tensor, T
     )
     spare = sizes.index_fill(0, seats[seats >= 0], len(labels) + 1).argsort(stable=True)
     seats[unseated] = torch.cat([new, spare])[: len(unseated)]
-    pinned = seats[classes].where(classes != UNLABELLED, -1)
-    return pinned.where(pinned >= 0, labels), pinned
+    return seats
 
 
 def name_clusters(
-    labels: Tensor, classes: Tensor | None, names: Sequence[Hashable]
+    labels: Tensor, sources: Sequence[tuple[Tensor | None, Sequence[Hashable]]]
 ) -> list[Hashable]:
-    """Return for each cluster number the label that it holds most of, with none used twice."""
-    count = int(labels.max()) + 1
-    held = [-1] * count if classes is None else match(labels, classes, count).tolist()
-    return [names[each] if each >= 0 else None for each in held]
+    """Return for each cluster number the name that it holds most of, with none used twice.
+
+    Each source has every item's class or -1, and the classes' names. Earlier sources win.
+    """
+    found: list[Hashable] = [None] * (int(labels.max()) + 1)
+    for classes, names in sources:
+        used = set(found)
+        for number, each in enumerate(
+            [] if classes is None else match(labels, classes, len(found)).tolist()
+        ):
+            if each >= 0 and found[number] is None and names[each] not in used:
+                found[number] = names[each]
+    return found
 
 
 def read_previous(previous: Any, size: int) -> Tensor | None:

@@ -1,5 +1,6 @@
 """The stored form of a fitted :class:`torchcp.ConstrainedSpectralClustering`."""
 
+import math
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchcp.runtime.devices import Device, choose_device
 from torchcp.runtime.files import PathLike
 from torchcp.runtime.storage import Format
 
-FORMAT = Format("torchcp.clustering", version=2)
+FORMAT = Format("torchcp.clustering", version=3)
 
 _ARRAYS = ("labels_", "pairs_", "links_", "trust_", "violated_", "contradictions_")
 _VALUES = ("n_clusters_", "gain_", "flip_rate_", "route_")
@@ -42,6 +43,11 @@ def state(model: Any) -> tuple[dict[str, Tensor], dict[str, Any]]:
     tensors["groups"] = constraints.row_groups
     tensors |= matrix_state("graph", model.graph_.entries) | matrix_state("core", constraints.core)
     info |= {name: getattr(model, name) for name in (*_VALUES, "cluster_names_")}
+    # An affinity that follows from the scores, as the paper's does, is left out.
+    adjusted = model.affinity_ if model.refine and hasattr(model, "_outcome") else None
+    if isinstance(affinity := vars(model).get("affinity_", adjusted), Graph):
+        tensors |= matrix_state("adjusted", affinity.entries)
+    info["objective_"] = None if math.isnan(model.objective_) else model.objective_
     info["by_label"], info["n_groups"] = constraints.by_label, constraints.core.shape[0]
     return tensors, info | settings(model)
 
@@ -67,7 +73,7 @@ def unfitted(cls: type, info: dict[str, Any], device: Device) -> Any:
 
 
 def restore(cls: type, tensors: dict[str, Tensor], info: dict[str, Any], device: Device) -> Any:
-    """Return the model of a :func:`state`, of either version."""
+    """Return the model of a :func:`state`, of any version."""
     model, place = unfitted(cls, info, device), choose_device(device)
     arrays = [*_ARRAYS, *tensors.keys() & {"embedding_", "confidence_"}]
     vars(model).update({name: tensors[name].cpu().numpy() for name in arrays})
@@ -77,6 +83,9 @@ def restore(cls: type, tensors: dict[str, Tensor], info: dict[str, Any], device:
     model.graph_ = Graph(read_matrix("graph", tensors, len(groups)))
     model._constraints = Constraints(groups, groups, core, True, info["by_label"])
     model._assigner = _assigner(tensors, info, place)
+    if "adjusted.row" in tensors:
+        model.affinity_ = Graph(read_matrix("adjusted", tensors, len(groups)))
+    model.objective_ = math.nan if info.get("objective_") is None else info["objective_"]
     # Version 1 kept no names, and no confidence: the neighbours' agreement stands in for that.
     model.cluster_names_ = info.get("cluster_names_", [None] * model.n_clusters_)
     if "confidence_" not in tensors:

@@ -1,7 +1,7 @@
 """From a collection and its evidence to clusters: weigh the pairs, search, and obey them."""
 
+import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,47 +10,48 @@ from torch import Tensor
 
 from torchcp.clustering.graph.adjusted import Propagation
 from torchcp.clustering.graph.geometry import Geometry
-from torchcp.clustering.init.count import eigengap_count, spectrum_past_gap
+from torchcp.clustering.init.from_names import Naming, choose_names
 from torchcp.clustering.init.starts import best_start
+from torchcp.clustering.numbering import match
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import BELIEF_ROUNDS, Search, Solution, View
-from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH
 from torchcp.clustering.search.repair import fill, settle
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError
-from torchcp.clustering.supervision.noise import (
-    LEAST_LENIENCE,
-    LENIENCE,
-    Trust,
-    estimate_trust,
-    flip_rate_seen,
-    lenience,
-    probability_right,
-    rate_shown,
-)
-from torchcp.graph import Graph
+from torchcp.clustering.supervision.names import ClassNames
+from torchcp.clustering.supervision.noise import Trust, estimate_trust, lenience, probability_right
 from torchcp.runtime.errors import check_count
 
-_BLIND_PAIRS = 4096
-# From this many pairs an item, the graph that they adjust has its own say on the count.
-_MANY = 0.25
 # Up to this many pairs beside labels are corrections to what the labels give.
 _CORRECTIONS = 20
 
-PaperGraph = Callable[[int | None], Graph]
-
 
 class Outcome(NamedTuple):
-    """The clusters, and what was decided on the way to them."""
+    """The clusters of the items, and what was decided on the way to them.
+
+    Attributes:
+        geometry: The items' points and graphs.
+        evidence: The pairs and labels.
+        partition: Each item's part and cluster.
+        confidence: The probability of that cluster.
+        trust: For each of ``evidence.pairs``.
+        objective: That of the clusters.
+        metric: What was learnt from the pairs, if they favoured it.
+        gain: That of eq. 13, if pairs adjusted the graph.
+        route: That of their scores.
+        naming: What any class names say.
+    """
 
     geometry: Geometry
     evidence: Evidence
-    view: View
     partition: Partition
     confidence: Tensor
     trust: Trust
-    graph: Graph | None = None
-    embedding: Tensor | None = None
+    objective: float
+    metric: Tensor | None = None
+    gain: float | None = None
+    route: str | None = None
+    naming: Naming | None = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,6 @@ class Pipeline:
     n_clusters: int | None
     max_clusters: int | None
     trust: bool
-    refine: bool
     enforce: bool
     n_init: int
     generator: torch.Generator
@@ -70,14 +70,44 @@ class Pipeline:
         for name in ("n_clusters", "max_clusters", "n_init"):
             check_count(name, 1 if getattr(self, name) is None else getattr(self, name))
 
-    def __call__(self, geometry: Geometry, evidence: Evidence, paper_graph: PaperGraph) -> Outcome:
-        self.check(geometry, evidence)
-        if self.refine and 0 < len(evidence.given.values) <= _CORRECTIONS and evidence.names:
-            labelled = replace(self, enforce=False)._fit(
-                geometry, evidence.labels_alone(), paper_graph
-            )
+    def fit(
+        self, geometry: Geometry, evidence: Evidence, names: tuple[Tensor, ClassNames] | None = None
+    ) -> Outcome:
+        """Cluster from scratch. ``names`` are the items' features, and class names like them."""
+        if 0 < len(evidence.given.values) <= _CORRECTIONS and evidence.names:
+            labelled = replace(self, enforce=False).fit(geometry, evidence.labels_alone(), names)
             return self.revise(labelled, evidence, steady=True)
-        return self._fit(geometry, evidence, paper_graph)
+        search, trust = self.search(self.parted(geometry, evidence), evidence)
+        gain = route = None
+        if len(trust):
+            graph, gain, route = self.propagation.adjust(
+                search.geometry.graph, search.pairs, trust, search.flip_rate
+            )
+            search = replace(search, geometry=replace(search.geometry, adjusted=graph))
+        if names is None:
+            outcome = self.conclude(
+                best_start(search, -(-self.n_init // 2), self.generator), evidence
+            )
+        else:
+            outcome = self._named(search, evidence, *names)
+        return outcome._replace(gain=gain, route=route)
+
+    def _named(
+        self, search: Search, evidence: Evidence, features: Tensor, given: ClassNames
+    ) -> Outcome:
+        """Give every item its likeliest name. Only pairs, labels and the count move it."""
+        naming, chances = choose_names(search, features, given, evidence.names)
+        start = Partition.of(naming.choice[search.geometry.items])
+        search = replace(search, steady=True, limit=search.count or start.n_clusters)
+        solution = search.step(start)
+        if start.n_clusters < (search.count or 0):
+            depth = math.ceil(math.log2(search.limit / start.n_clusters)) + 1
+            *_, pieces = halvings(solution.view.points, start.parts, depth)
+            solution = search.regrouped(solution, pieces) or solution
+        outcome = self.conclude(solution, evidence)
+        labels = outcome.partition.labels
+        stayed = match(labels, naming.choice, outcome.partition.n_clusters)[labels] == naming.choice
+        return outcome._replace(naming=naming, confidence=chances.where(stayed, outcome.confidence))
 
     def revise(
         self, outcome: Outcome, evidence: Evidence, *, steady: bool, groups: bool = True
@@ -90,101 +120,97 @@ class Pipeline:
             steady: Change only what the evidence speaks of, and keep the metric.
             groups: Let it move whole groups, and not only its own items.
         """
-        # Checks go to the likeliest mistakes, so their failures overstate how many there are.
-        suspected = min(rate_shown(evidence.given), LENIENCE)
-        search = replace(self.search(outcome.geometry, evidence, suspected), steady=steady)
-        solution = search.step(outcome.partition, replace(outcome.view))
+        steady = steady or outcome.naming is not None
+        solution = self.resume(outcome._replace(evidence=evidence), steady=steady)
+        search = solution.search
         if groups:
             solution = search.regrouped(solution) or solution
         if groups and not steady:
-            *_, pieces = halvings(solution.view.points, solution.natural.parts)
-            solution = search.regrouped(solution, pieces) or solution
-        solution = solution if steady else search.with_metric(solution)
-        return self._conclude(search, solution, Trust(outcome.trust.pairs, 0.0))
+            *_, pieces = halvings(solution.view.points, solution.odds.best(solution.odds.parts))
+            solution = search.with_metric(search.regrouped(solution, pieces) or solution)
+        return self.conclude(solution, evidence)._replace(
+            gain=outcome.gain, route=outcome.route, naming=outcome.naming
+        )
 
-    def _fit(self, geometry: Geometry, evidence: Evidence, paper_graph: PaperGraph) -> Outcome:
-        trust = self._weigh(geometry, evidence)
-        if not self.refine:
-            graph = paper_graph(self.n_clusters)
-            return self._as_published(self.search(geometry, evidence), trust, graph)
-        outcome = self._searched(geometry, evidence, trust, paper_graph)
-        if outcome.trust.flip_rate and not trust.flip_rate:  # Wrong pairs have had a say so far.
-            outcome = self._searched(geometry, evidence, outcome.trust, paper_graph)
-        return outcome
+    def resume(self, outcome: Outcome, *, steady: bool = False) -> Solution:
+        """Take one step from an outcome's clusters."""
+        geometry, partition = outcome.geometry, outcome.partition
+        labels = partition.labels
+        geometry = geometry.parting(labels != labels[geometry.items][geometry.point])
+        search, _ = self.search(self.parted(geometry, outcome.evidence), outcome.evidence)
+        items, view = search.geometry.items, View.of(search.geometry, outcome.metric)
+        start = Partition.of(labels[items], partition.parts[items])
+        return replace(search, steady=steady).step(start, view)
 
-    def _searched(
-        self, geometry: Geometry, evidence: Evidence, trust: Trust, paper_graph: PaperGraph
-    ) -> Outcome:
-        if len(trust.pairs):
-            adjusted = self.propagation.adjusted_graph(geometry.graph, evidence, trust)
-            geometry = geometry.over(
-                adjusted, recount=len(evidence.given.values) > _MANY * len(geometry)
+    def parted(self, geometry: Geometry, evidence: Evidence) -> Geometry:
+        """Part the copies that the evidence, or the count, needs apart."""
+        if len(geometry) == len(geometry.point):
+            return geometry
+        geometry = geometry.parting(evidence.told_apart(geometry.point, firmly=self.enforce))
+        if len(geometry) < (self.n_clusters or 0):
+            return geometry.parting(torch.ones_like(geometry.point, dtype=torch.bool))
+        return geometry
+
+    def search(self, geometry: Geometry, evidence: Evidence) -> tuple[Search, Tensor]:
+        """Set up a search among the points, and return it with the trust in each of its pairs."""
+        pairs, classes = evidence.on_points(geometry.point)
+        trust, allowed = Trust(torch.ones_like(pairs.values), 0.0), 1e-3
+        if self.trust and len(pairs.values):
+            trust, allowed = (
+                estimate_trust(pairs, geometry.closeness, self.n_clusters),
+                lenience(pairs),
             )
+        limit, alpha = self.limit(len(geometry)), self.propagation.alpha
+        classes = classes if len(evidence.names) <= limit else None
+        search = Search(
+            geometry, pairs, classes, alpha, self.n_clusters, limit, trust.flip_rate, allowed
+        )
+        return search, trust.pairs
 
-        def spectral() -> tuple[Tensor, Graph]:
-            graph = paper_graph(self.n_clusters)
-            return self._spectral(graph, evidence, trust)[0], graph
+    def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
+        """Obey the pairs, unless some have shown to be wrong, and return to the items."""
+        search, solution, point = lenient.search, lenient, lenient.search.geometry.point
+        flip_rate = 0.0 if self.enforce else search.flip_rate
+        if len(search.pairs.values):
+            final = replace(search, flip_rate=flip_rate, lenience=0.0)
+            solution = final.step(lenient.partition, lenient.view, rounds=2 * BELIEF_ROUNDS)
+        labels = solution.labels
+        if len(evidence.pairs.values) and not flip_rate:
+            firm = evidence.firm(point, weighted_too=self.enforce)
+            labels = settle(
+                labels, solution.odds, firm, solution.pinned, search.limit, insist=self.enforce
+            )
+        labels = fill(labels, search.count or 0, solution.chance_of(labels), search.pairs)
+        parts = solution.partition.parts
+        owner = torch.empty_like(solution.partition.owner).scatter_(0, parts, solution.labels)
+        parts, owner = Partition(parts, owner).moved_to(labels)
+        partition, held_out = Partition(parts[point], owner), lenient.beliefs.held_out
 
-        search = self.search(geometry, evidence, trust.flip_rate)
-        lenient = best_start(search, spectral, -(-self.n_init // 2), self.generator)
-        return self._conclude(search, lenient, trust)
+        right = probability_right(held_out, search.pairs.values, search.flip_rate)
+        right = evidence.from_points(search.pairs.with_values(1 - right), point).neg_().add_(1)
+        overruled = evidence.contradictions() & evidence.violated(partition.labels)
+        right = right.where(~overruled, right / 2) if self.trust else torch.ones_like(right)
+        trust, confidence = Trust(right, search.flip_rate), solution.chance_of(labels)[point]
+        found = search.objective(labels, held_out), lenient.view.metric
+        return Outcome(search.geometry, evidence, partition, confidence, trust, *found)
 
-    def check(self, geometry: Geometry, evidence: Evidence) -> None:
+    def limit(self, size: int) -> int:
+        """Return the most clusters that ``size`` items may have."""
+        return self.n_clusters or min(self.max_clusters or size, size)
+
+    def check_evidence(self, evidence: Evidence) -> None:
         """Refuse, or warn of, evidence that no clustering could satisfy."""
         if self.enforce:
             evidence.refuse_contradictions()
-        if len(evidence.names) <= (limit := self._limit(geometry)):
+        if len(evidence.names) <= (limit := self.limit(evidence.given.shape[0])):
             return
         problem = f"The labels have {len(evidence.names)} classes, for at most {limit} clusters"
         if self.enforce:
             raise ValueError(f"{problem}. Ask for more clusters, or do not enforce.")
         warnings.warn(f"{problem}, so some share a cluster. Ask for more.", stacklevel=2)
 
-    def search(self, geometry: Geometry, evidence: Evidence, suspected: float = 0.0) -> Search:
-        """Set up a search that allows for at least a ``suspected`` share of wrong pairs."""
-        allowed = max(lenience(evidence.given), suspected) if self.trust else LEAST_LENIENCE
-        return Search(
-            geometry, evidence, allowed, self.n_clusters, self._limit(geometry), suspected
-        )
-
-    def _conclude(self, search: Search, lenient: Solution, before: Trust) -> Outcome:
-        """Decide from a lenient solution whether to believe the pairs, and if so obey them."""
-        evidence, flip_rate, solution = search.evidence, 0.0, lenient
-        pairs, given, held_out = evidence.pairs, evidence.given, lenient.beliefs.held_out
-        if self.trust and (search.flip_rate > LEAST_LENIENCE):
-            is_given = given.at(pairs.row, pairs.col) != 0
-            flip_rate = flip_rate_seen(given, held_out[is_given], before)
-        final = replace(search, flip_rate=0.0 if self.enforce else flip_rate)
-        if len(pairs.values):
-            solution = final.step(lenient.partition, lenient.view, rounds=2 * BELIEF_ROUNDS)
-        partition, confidence = final.finish(solution, insist=self.enforce)
-
-        right = probability_right(held_out, pairs.values, flip_rate)
-        overruled = evidence.contradictions() & evidence.violated(partition.labels)
-        right = right.where(~overruled, right / 2) if self.trust else torch.ones_like(right)
-        view, trust = replace(lenient.view), Trust(right, flip_rate, before.blind)
-        return self._checked(Outcome(search.geometry, evidence, view, partition, confidence, trust))
-
-    def _limit(self, geometry: Geometry) -> int:
-        return self.n_clusters or min(self.max_clusters or len(geometry), len(geometry))
-
-    def _weigh(self, geometry: Geometry, evidence: Evidence) -> Trust:
-        """Estimate how many of the given pairs are wrong, and which. Labels are believed."""
-        pairs, given = evidence.pairs, evidence.given
-        if not self.trust or not len(given.values):
-            return Trust(torch.ones_like(pairs.values), 0.0)
-        blind = torch.randint(
-            len(geometry), (2, _BLIND_PAIRS), generator=self.generator, device="cpu"
-        )
-        closeness = (
-            geometry.closeness(given.row, given.col),
-            geometry.closeness(*blind.to(given.device)),
-        )
-        trust = estimate_trust(given, *closeness, self.n_clusters)
-        doubt = given.with_values(1 - trust.pairs)
-        return Trust(1 - doubt.at(pairs.row, pairs.col), trust.flip_rate, trust.blind)
-
-    def _checked(self, outcome: Outcome) -> Outcome:
+    def check_outcome(self, outcome: Outcome) -> None:
+        """Refuse enforced pairs that do not hold, and warn of a count at its cap."""
         evidence, count = outcome.evidence, outcome.partition.n_clusters
         if self.enforce and (broken := evidence.violated(outcome.partition.labels)).any():
             raise UnsatisfiableError.of(
@@ -198,26 +224,3 @@ class Pipeline:
                 "more groups: raise the cap, or leave it out.",
                 stacklevel=2,
             )
-        return outcome
-
-    def _spectral(self, graph: Graph, evidence: Evidence, trust: Trust) -> tuple[Tensor, Tensor]:
-        found = self.n_clusters or eigengap_count(spectrum_past_gap(graph, self.generator))
-        count = self.n_clusters or min(found, self.max_clusters or found)
-        return self.propagation.spectral_clusters(
-            graph, evidence, trust, count, self.n_init, self.generator, as_published=not self.refine
-        )
-
-    def _as_published(self, search: Search, trust: Trust, graph: Graph) -> Outcome:
-        geometry, evidence = search.geometry, search.evidence
-        labels, embedding = self._spectral(graph, evidence, trust)
-        view = View(embedding, min(embedding.shape[1], EFFECTIVE_WIDTH), True)
-        unlabelled = replace(search, evidence=replace(evidence, classes=None))
-        solution = unlabelled.step(Partition.of(labels), view)
-        odds, pairs = solution.odds, evidence.pairs
-        if self.enforce:
-            labels = settle(labels, odds, pairs, solution.pinned, search.limit, insist=True)
-            labels = fill(labels, self.n_clusters or 0, odds.probability_of(labels), pairs)
-        partition, confidence = Partition.of(labels), odds.probability_of(labels)
-        return self._checked(
-            Outcome(geometry, evidence, view, partition, confidence, trust, graph, embedding)
-        )

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchcp.clustering.graph.geometry import Geometry
-from torchcp.clustering.graph.whitening import Space
+from torchcp.clustering.graph.whitening import Space, measured
 from torchcp.clustering.partition import Partition, all_distances, group_means
-from torchcp.clustering.search.metric import measured
+from torchcp.clustering.pipeline import Outcome
 from torchcp.clustering.search.mixture import Mixture, heard
+from torchcp.clustering.supervision.names import NameReach
 from torchcp.graph.metrics import squared_distances
 from torchcp.graph.neighbors import find_neighbors
 from torchcp.linalg.matrix import SparseMatrix
@@ -40,6 +40,9 @@ class Outline(NamedTuple):
         size = sizes[parts[rows]]
         # As if each member had not helped place its centre.
         apart = (points[rows] - centres[parts[rows]]).square().sum(dim=1) * (size / (size - 1)) ** 2
+        # Junk that was forced into a cluster lies beyond Tukey's far fence, and sets no bounds.
+        low, high = apart.nanquantile(apart.new_tensor([0.25, 0.75]))
+        apart = apart.where(apart <= high + 3 * (high - low), torch.nan)
         return cls(centres, _MARGIN * apart.nanquantile(_INSIDE).nan_to_num(0, posinf=0) + 1e-6)
 
     def excludes(self, points: Tensor) -> Tensor:
@@ -59,6 +62,7 @@ class Assigner:
         parts: Their parts.
         owner: Each part's cluster, under the number that the user sees.
         outline: Where the parts lie among all the features' directions.
+        reach: Where any class names end.
     """
 
     space: Space
@@ -67,20 +71,21 @@ class Assigner:
     parts: Tensor
     owner: Tensor
     outline: Outline
+    reach: NameReach | None = None
 
     @classmethod
-    def fit(cls, geometry: Geometry, labels: Tensor, parts: Tensor, metric: Tensor | None) -> Self:
+    def fit(cls, outcome: Outcome, labels: Tensor) -> Self:
+        """``labels`` are the outcome's clusters under the numbers that the user sees."""
+        geometry, metric, parts = outcome.geometry, outcome.metric, outcome.partition.parts
         assert geometry.space is not None
         assert geometry.centred is not None
-        partition, points = (
-            Partition.of(labels, parts),
-            _under(geometry.space, metric, geometry.points),
-        )
-        owner, outline = (
-            labels.unique()[partition.owner],
-            Outline.of(geometry.centred, partition.parts),
-        )
-        return cls(geometry.space, metric, points, partition.parts, owner, outline)
+        items, points = geometry.items, _under(geometry.space, metric, geometry.points)
+        partition = Partition.of(labels, parts)
+        # Copies count once, unless they are all that shows how far members lie apart.
+        rows = items if len(partition.owner) < len(items) else slice(None)
+        outline = Outline.of(geometry.centred[rows], partition.parts[rows])
+        owner, reach = labels.unique()[partition.owner], outcome.naming and outcome.naming.reach
+        return cls(geometry.space, metric, points, partition.parts[items], owner, outline, reach)
 
     def logits(self, items: Any) -> Tensor:
         points = _under(self.space, self.metric, self._centred(items) @ self.space.axes)
@@ -96,13 +101,17 @@ class Assigner:
         return logits
 
     def is_stranger(self, items: Any) -> Tensor:
-        return self.outline.excludes(self._centred(items))
+        outside = self.outline.excludes(self._centred(items))
+        if self.reach is None:
+            return outside
+        return outside | self.reach.excludes(as_matrix(items, "X").to(outside.device))
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {"points": self.points, "parts": self.parts, "owner": self.owner}
         tensors |= {} if self.metric is None else {"metric": self.metric}
         tensors |= with_prefix("space.", self.space.state())
         tensors |= with_prefix("outline.", self.outline._asdict())
+        tensors |= with_prefix("reach.", self.reach._asdict()) if self.reach else {}
         return tensors, {"space": self.space.metric}
 
     @classmethod
@@ -110,7 +119,8 @@ class Assigner:
         space = Space(info["space"], **under_prefix("space.", tensors))
         points, parts, owner = (tensors[name] for name in ("points", "parts", "owner"))
         outline = Outline(**under_prefix("outline.", tensors))
-        return cls(space, tensors.get("metric"), points, parts, owner, outline)
+        reach = NameReach(**under_prefix("reach.", tensors)) if "reach.floor" in tensors else None
+        return cls(space, tensors.get("metric"), points, parts, owner, outline, reach)
 
     def _centred(self, items: Any) -> Tensor:
         return self.space.centred(as_matrix(items, "X"))

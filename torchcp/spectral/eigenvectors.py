@@ -18,6 +18,9 @@ from torchcp.runtime.errors import ApproximationWarning
 from torchcp.runtime.memory import fits
 from torchcp.spectral.sparsify import sparsify
 
+# Eigenvectors cost the square of their number.
+_MOST_EIGENPAIRS = 512
+
 
 class Spectrum(NamedTuple):
     """The leading eigenpairs of D^-1/2 W D^-1/2, and the number of W's connected components."""
@@ -69,6 +72,32 @@ def spectrum(
     if components > 1 and isinstance(affinity, Affinity):
         components = _count_components(held)
     return Spectrum(values, outward(vectors), components)
+
+
+def spectrum_past_gap(graph: Graph, generator: torch.Generator) -> Spectrum:
+    """Return enough leading eigenpairs for :func:`eigengap_count` to see past its answer."""
+    count = 32
+    while True:
+        leading = spectrum(graph, count, generator)
+        rates, found = 1 - leading.values, eigengap_count(leading)
+        # So far from 1, or so far past the gap, no further eigenvalue stands for a cluster.
+        beyond = rates[-1] > 0.5 or (found <= count // 2 and rates[-1] > 0.1)
+        thin = found <= count // 4 and rates[-1] > 20 * rates[found - 1] + 1e-4
+        if beyond or thin or count >= min(len(graph), _MOST_EIGENPAIRS):
+            return leading
+        count *= 2
+
+
+def eigengap_count(leading: Spectrum) -> int:
+    """Return the count with the clearest eigengap, or 1 for a graph without a well-parted group."""
+    rates = (1 - leading.values[1:]).clamp(min=0)
+    # An eigenvalue below 1/2 stands for a group that has most of its weight outside itself.
+    rates = rates[: int((rates < 0.5).sum()) + 1]
+    if len(rates) < 2:
+        return 1
+    # A wide gap marks compact clusters. Long, thin ones show only as a jump from almost 0.
+    score = (rates + 0.5).log().diff() + (rates + 1e-4).log().diff() / 15 * (rates[:-1] < 5e-4)
+    return int(score.argmax()) + 2
 
 
 def _hold(

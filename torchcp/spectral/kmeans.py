@@ -1,7 +1,6 @@
 """k-means on the device of its input, with all restarts run side by side."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,17 +10,8 @@ from torchcp.runtime.randomness import draw_weighted, shuffled
 _MAX_STEPS = 100
 
 
-def kmeans(
-    points: Tensor,
-    k: int,
-    n_init: int,
-    generator: torch.Generator,
-    penalty: Callable[[Tensor], Tensor] | None = None,
-) -> Tensor:
-    """Return ``k`` non-empty clusters, numbered in the order in which they first appear.
-
-    The restart with the least sum of squared distances wins, plus any ``penalty`` of its labels.
-    """
+def kmeans(points: Tensor, k: int, n_init: int, generator: torch.Generator) -> Tensor:
+    """Return the best restart's ``k`` non-empty clusters, numbered in order of first appearance."""
     # Restarts only have to find the right basin, and a sample shows that.
     sample = points[shuffled(len(points), generator, points.device)[: max(8192, 16 * k)]]
     batch = max((1 << 24) // (len(sample) * k), 1)
@@ -30,9 +20,6 @@ def kmeans(
         for done in range(0, n_init, batch)
     ]
     centers, cost = (torch.cat(part) for part in zip(*runs, strict=True))
-    if penalty:
-        extra = [penalty(_assign(points, each)[1]) for each in centers.split(1)]
-        cost = cost * len(points) / len(sample) + torch.stack(extra)
     centers = centers[cost.argmin(dim=0, keepdim=True)]
     if len(sample) < len(points):
         centers, _ = _lloyd(points, centers)

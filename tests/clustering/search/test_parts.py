@@ -10,11 +10,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score as ari
 
+from torchcp.clustering.graph.whitening import within_metric
 from torchcp.clustering.init import dendrogram as tree
 from torchcp.clustering.numbering import match
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.belief_propagation import propagate_beliefs
-from torchcp.clustering.search.metric import within_metric
 from torchcp.clustering.search.mixture import Mixture, Odds
 from torchcp.constraints.pairs import read_pairs
 
@@ -37,8 +37,7 @@ def test_beliefs_on_a_tree_of_pairs_are_the_exact_marginals():
     torch.testing.assert_close(beliefs.held_out, held_out, atol=1e-4, rtol=0)
 
 
-def test_with_wards_power_the_tree_is_scipys(monkeypatch):
-    monkeypatch.setattr(tree.cheapest_merges, "__defaults__", (1.0,))
+def test_the_dendrogram_is_scipys():
     points = torch.randn(150, 5)
     ours = tree.agglomerate(points, read_pairs([(0, 1)], None, None, None, 150))
     theirs = linkage(points, "ward")
@@ -59,10 +58,11 @@ def test_the_mixture_has_the_odds_of_round_gaussians():
     np.testing.assert_allclose(logits.diff(), np.diff(expected), atol=1e-4)
 
 
-def test_the_metric_makes_clusters_round():
+def test_the_metric_makes_clusters_round(monkeypatch):
+    monkeypatch.setattr("torchcp.clustering.graph.whitening._SHRINKAGE", 0.0)
     labels = torch.arange(6000) % 2
     offsets = torch.randn(6000, 3) * torch.tensor([3.0, 1.0, 0.5])
-    metric = within_metric(offsets + 20 * labels[:, None], labels, least=0.0)
+    metric = within_metric(offsets + 20 * labels[:, None], labels)
     spreads = (offsets @ metric).std(dim=0)
     assert spreads.max() / spreads.min() == pytest.approx(1, abs=0.02)
 

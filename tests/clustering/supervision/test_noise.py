@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import minmax_scale
 
 import torchcp
-from torchcp.clustering.supervision.noise import choose_gain, estimate_trust
+from torchcp.clustering.supervision.noise import estimate_trust
 from torchcp.linalg.matrix import SparseMatrix
 
 
@@ -20,17 +20,14 @@ def fit(x, y, n_pairs, flip=0.0, seed=0, **options):
 
 @pytest.mark.parametrize("rate", [0.0, 0.05, 0.2])
 def test_the_flip_rate_of_simulated_links_is_recovered(rate):
-    closeness = torch.rand(5000)
-    together = torch.rand(5000) < (16 * closeness - 8).sigmoid()
+    def closeness(first, second):
+        return (first * 7919 + second * 104729) % 1009 / 1009
+
+    first, second = torch.arange(5000), torch.arange(5000, 10000)
+    together = torch.rand(5000) < (16 * closeness(first, second) - 8).sigmoid()
     links = (together ^ (torch.rand(5000) < rate)) * 2.0 - 1
-    pairs = SparseMatrix(torch.arange(5000), torch.arange(5000, 10000), links, (10000, 10000))
-    trust = estimate_trust(pairs, closeness, torch.rand(5000), 2)
+    trust = estimate_trust(SparseMatrix(first, second, links, (10000, 10000)), closeness, 2)
     assert trust.flip_rate == pytest.approx(rate, abs=0.021)
-
-
-def test_the_gain_grows_with_the_pairs_and_falls_with_their_errors():
-    few, noisy, clean = choose_gain(0.01, 0, 20), choose_gain(1, 0.1, 20), choose_gain(1, 0, 20)
-    assert 1 < few < noisy < clean == choose_gain(5, 0, 20)
 
 
 def test_wrong_pairs_are_doubted_and_violated():

@@ -1,148 +1,184 @@
-"""All that is known of a collection before any pair is heard."""
+"""The items as points, and the graph that links them."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
-from torchcp.clustering.graph.inputs import choose_metric
-from torchcp.clustering.graph.whitening import Space, damped_transition, edge_weights, smooth
-from torchcp.clustering.init.count import clearest_count, eigengap_count, spectrum_past_gap
-from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate
-from torchcp.clustering.init.single_linkage import find_islands
+from torchcp.clustering.graph.copies import (
+    exact_copies,
+    first_items,
+    half_radius,
+    near_copies,
+    with_copies,
+)
+from torchcp.clustering.graph.whitening import Space
 from torchcp.graph import Graph
-from torchcp.graph.knn import GraphSettings
-from torchcp.graph.metrics import squared_distances
+from torchcp.graph.graph import scale_entries
+from torchcp.graph.metrics import Metric, squared_distances
 from torchcp.graph.neighbors import Search, find_other_neighbors
 from torchcp.graph.weights import local_bandwidth, typical
+from torchcp.linalg.components import connected_components
+from torchcp.linalg.diffusion import diffuse
+from torchcp.linalg.fixed_point import Solver
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sampled_matmul
 from torchcp.linalg.topk import keep_largest
-from torchcp.runtime.errors import check_count
-from torchcp.spectral.eigenvectors import spectrum
+from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 
 NEIGHBORS = 14
+# α of the diffusion that smooths the points.
+_SMOOTHING = 0.75
 # Neighbours that fill fewer dimensions than this lie on curves or sheets, which may wind.
-_THIN = 4.5
-# Small groups recede as fast. On a curve, neighbours are also close: this far, squared, at most.
-_CLOSE = 0.15
+THIN = 4.5
+# With fewer distinct points than this share, copies have crowded the others out of the lists.
+_DISTINCT = 0.85
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The items as points, their graph, and the points smoothed over it.
+    """One point for each item and its copies, and the graph of those points.
 
     Attributes:
-        points: The items in ``space``; for a precomputed affinity, its leading eigenvectors.
+        point: Each item's point.
+        points: Their coordinates in ``space``; for a precomputed affinity, eigenvectors.
         graph: What links them.
+        adjusted: The same after any pairs have adjusted it.
         on_sphere: Whether directions are compared, and not places.
         space: The map from features to points, unless the affinity was precomputed.
         centred: The items with all their directions, if there are features.
-        neighbors: Each item's nearest others, if there are features.
-        shown: The number of clusters that a precomputed affinity shows.
-        before: The same items before pairs adjusted their graph.
+        is_thin: Whether the points may lie on curves or sheets.
+        count: The number of clusters that a precomputed affinity shows.
     """
 
+    point: Tensor
     points: Tensor
     graph: Graph
+    adjusted: Graph
     on_sphere: bool
     space: Space | None = None
     centred: Tensor | None = None
-    neighbors: Tensor | None = None
-    shown: int | None = None
-    before: "Geometry | None" = None
+    is_thin: bool = True
+    count: int | None = None
 
     @classmethod
     def of_features(
-        cls,
-        features: Tensor,
-        k: int | None,
-        metric: Any,
-        search: Search,
-        generator: torch.Generator,
+        cls, features: Tensor, k: int, metric: Metric, search: Search, generator: torch.Generator
     ) -> Self:
-        check_count("n_neighbors", NEIGHBORS if k is None else k)
-        settings = GraphSettings(k or NEIGHBORS, choose_metric(metric, features), search=search)
-        space, centred = Space.fit(features, settings.metric, generator)
-        points = centred @ space.axes
-        neighbors = find_other_neighbors(points, min(settings.k, len(points) - 1), search)
-        squared = squared_distances(points, points, neighbors)
-        weights = edge_weights(squared, neighbors, local_bandwidth(squared))
-        graph = Graph(SparseMatrix.from_rows(neighbors, weights, len(points)).symmetrized())
-        return cls(points, graph, settings.metric != "euclidean", space, centred, neighbors)
+        point = exact_copies(features)
+        for _ in range(2):
+            rows = first_items(point)
+            space, centred = Space.fit(features, rows, metric, generator)
+            points = centred[rows] @ space.axes
+            neighbors = find_other_neighbors(points, min(k, len(points) - 1), search)
+            squared = squared_distances(points, points, neighbors)
+            merged = near_copies(squared, neighbors)
+            point, kept = merged[point], first_items(merged)
+            if len(kept) > _DISTINCT * len(rows):
+                break
+        weights = _edge_weights(squared, neighbors)[kept].flatten()
+        ends = merged[kept].repeat_interleave(neighbors.shape[1]), merged[neighbors[kept]].flatten()
+        edges = SparseMatrix.from_entries(*ends, weights, (len(kept), len(kept)))
+        edges = edges.with_values(edges.values.clamp(max=1)).where(edges.row != edges.col)
+        graph = Graph(edges.symmetrized())
+        is_thin = points.shape[1] < THIN or half_radius(squared) < 2 ** (-1 / THIN)
+        return cls(
+            point, points[kept], graph, graph, metric != "euclidean", space, centred, is_thin
+        )
 
     @classmethod
     def of_affinity(cls, graph: Graph, count: int | None, generator: torch.Generator) -> Self:
         """Take one eigenvector per cluster, and let further ones fade out."""
-        if count is None:
+        if is_open := count is None:
             leading = spectrum_past_gap(graph, generator)
             count = eigengap_count(leading)
         else:
             leading = spectrum(graph, min(2 * count, count + 32) + 4, generator, roughly=True)
         rates = (1 - leading.values).clamp(min=0)
         fade = (-rates / rates[min(count, len(rates) - 1)].clamp(min=1e-3)).exp()
-        if len(graph.entries.values) > 8 * NEIGHBORS * len(graph):
-            graph = Graph(keep_largest(graph.entries, 4 * NEIGHBORS).symmetrized())
-        return cls(normalize(leading.vectors * fade), graph, True, shown=count)
+        points, edges = normalize(leading.vectors * fade), graph.entries
+        if is_open and leading.components > count:
+            # The eigenvectors miss items without edges. Each component gets a place of its own.
+            count, edges = leading.components, edges.where(edges.values > 0)
+            codes = torch.randn(len(graph), 64, generator=generator, device="cpu").to(points)
+            points = normalize(codes[connected_components(edges.row, edges.col, len(graph))])
+        sparse = graph
+        if len(edges.values) > 8 * NEIGHBORS * len(graph):
+            sparse = Graph(keep_largest(edges, 4 * NEIGHBORS).symmetrized())
+        items = torch.arange(len(graph), device=graph.device)
+        return cls(items, points, sparse, sparse, True, count=count)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def over(self, graph: Graph, *, recount: bool) -> Self:
-        """Return the same items, linked by another graph.
+    @cached_property
+    def items(self) -> Tensor:
+        """The first item of each point."""
+        return first_items(self.point)
 
-        Unless they are counted anew, clusters are cut where they were, so that a change of the
-        graph in one place changes the clusters in that place alone.
-        """
-        return replace(self, graph=graph, before=None if recount else self)
+    def parting(self, apart: Tensor) -> Self:
+        """Give the copies that the mask ``apart`` marks points of their own."""
+        (rows,) = apart.index_fill(0, self.items, False).nonzero(as_tuple=True)
+        if not len(rows):
+            return self
+        old = torch.arange(len(self), device=rows.device)
+        originals = torch.cat([old, self.point[rows]])
+        point = self.point.index_put(
+            (rows,), len(self) + torch.arange(len(rows), device=old.device)
+        )
+        graph, adjusted = (
+            with_copies(each, old, originals) for each in (self.graph, self.adjusted)
+        )
+        return replace(
+            self, point=point, points=self.points[originals], graph=graph, adjusted=adjusted
+        )
+
+    def of_items(self, graph: Graph) -> Graph:
+        """Return a graph of the points as one of the items."""
+        return with_copies(graph, self.items, self.items[self.point])
 
     @cached_property
     def smoothed(self) -> Tensor:
-        return smooth(self.points, damped_transition(self.graph), on_sphere=self.on_sphere)
+        """PX: each point as a weighted mean of those around it in the adjusted graph."""
+        edges, degrees = self.adjusted.entries, self.adjusted.entries.row_sums()
+        # Raised degrees let a point with faint edges stay itself.
+        scale = (degrees + typical(degrees) / 10).rsqrt()
+        source = self.points if self.on_sphere else pad(self.points, (0, 1), value=1)
+        spread = diffuse(scale_entries(edges, scale, scale), source, _SMOOTHING, Solver(tol=0.02))
+        return normalize(spread) if self.on_sphere else spread[:, :-1] / spread[:, -1:]
 
     @cached_property
-    def tree(self) -> Dendrogram:
-        return agglomerate(self.smoothed, self.graph.entries)
-
-    @cached_property
-    def count(self) -> int:
-        """How many clusters there seem to be."""
-        if self.before is not None:
-            return self.tree.count_like(self.before.tree, self.before.count)
-        return self.shown or clearest_count(self.smoothed, self.graph, self.tree)
+    def blended(self) -> Tensor:
+        """Two parts of the smoothed point and one of its own: what the mixture is fitted to."""
+        if self.on_sphere:
+            return normalize(2 * self.smoothed + normalize(self.points))
+        return (2 * self.smoothed + self.points) / 3
 
     @cached_property
     def shares(self) -> SparseMatrix:
-        """Each neighbour's share of an item's votes. Faint edges add up to less than a whole."""
-        edges = self.graph.entries
+        """Each neighbour's share of a point's votes. Faint edges add up to less than a whole."""
+        edges = self.adjusted.entries
         degrees = edges.row_sums()
         return edges.with_values(edges.values / degrees.maximum(typical(degrees) / 4)[edges.row])
 
     def closeness(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return a number for each pair of items that rises with their chance of one cluster."""
+        """Return a number for each pair of points that rises with their chance of one cluster."""
         points, lengths = self.smoothed, self.smoothed.square().sum(dim=1)
         products = sampled_matmul(points, points, first, second)
         squared = (lengths[first] + lengths[second] - 2 * products).clamp(min=0)
         return -squared if self.on_sphere else -squared.sqrt()
 
-    def islands(self, count: int | None, rival: Tensor) -> Tensor | None:
-        """Return the groups that plain distance sets apart, if they are likelier than ``rival``."""
-        if self.centred is None or self.neighbors is None or len(self) < 2:
-            return None
-        return find_islands(self.centred, self.neighbors, count, rival)
 
-    def may_wind(self) -> bool:
-        """Tell whether clusters may be curves or sheets, by how fast neighbours recede."""
-        if self.neighbors is None:
-            return True
-        rows, k = slice(None, None, len(self) // 2048 + 1), self.neighbors.shape[1]
-        if k < 4 or self.points.shape[1] < _THIN:
-            return self.points.shape[1] < _THIN
-        ends = self.neighbors[rows][:, [k // 4 - 1, k - 1]]
-        near, far = squared_distances(self.points[rows], self.points, ends).T
-        growth = (far / near).log().nanmedian() / 2  # The radius grows as count^(1 / dimension).
-        return bool(growth * _THIN > math.log(k / (k // 4)) and near.median() < _CLOSE)
+def _edge_weights(squared: Tensor, neighbors: Tensor) -> Tensor:
+    """Weigh each neighbour by its distance and its rank.
+
+    A neighbour as far as a random item (2, in a :class:`Space`) weighs next to nothing, so a group
+    smaller than k, down to one item, is not tied to the strangers that fill up its list.
+    """
+    bandwidth = local_bandwidth(squared)
+    rank = torch.arange(squared.shape[1], device=squared.device)
+    local = (-squared / bandwidth[:, None] / bandwidth[neighbors]).exp()
+    return local * (1 - squared / 2).clamp(min=1e-3) * 4 / (4 + rank)

@@ -1,7 +1,4 @@
-"""The estimator's graph, from features or from a precomputed affinity.
-
-Distances are taken in the input's precision. Weights in [0, 1] need no more than float32.
-"""
+"""Checks on what the graph is made of, and on what comes of it."""
 
 import warnings
 from typing import Any
@@ -9,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcp.clustering.graph.copies import first_items
+from torchcp.clustering.graph.geometry import Geometry
+from torchcp.clustering.partition import compact
 from torchcp.clustering.supervision.evidence import Evidence
 from torchcp.graph import Graph
-from torchcp.graph.knn import GraphSettings, Neighborhood
-from torchcp.graph.neighbors import Search
 from torchcp.linalg.components import connected_components
-from torchcp.linalg.tensors import as_matrix
-from torchcp.runtime.errors import check_count
+from torchcp.linalg.matrix import SparseMatrix
+from torchcp.linalg.tensors import first_true
 from torchcp.spectral.eigenvectors import warn_of_components
 
 _EMBEDDING_WIDTH = 50
@@ -26,25 +24,6 @@ def choose_metric(metric: Any, features: Tensor) -> Any:
     if metric != "auto":
         return metric
     return "cosine" if features.shape[1] >= _EMBEDDING_WIDTH else "euclidean"
-
-
-def feature_graph(
-    features: Any,
-    n_clusters: int | None,
-    k: int | None,
-    metric: Any,
-    search: Search,
-    device: torch.device,
-) -> tuple[Neighborhood, Graph]:
-    """Return the k-NN graph with Gaussian weights, filling in any automatic setting."""
-    features = as_matrix(features, "X").to(device)
-    if k is None:
-        # A neighbourhood should cover at most half of a typical cluster.
-        k = min(max(len(features) // (2 * (n_clusters or 8)), 7), 20)
-    check_count("n_neighbors", k)
-    settings = GraphSettings(k, choose_metric(metric, features), weights="gaussian", search=search)
-    neighborhood, graph = Neighborhood.build(features, settings)
-    return neighborhood, Graph(graph.entries.to(device, torch.float32))
 
 
 def precomputed_graph(affinity: Any, device: torch.device) -> Graph:
@@ -61,13 +40,32 @@ def precomputed_graph(affinity: Any, device: torch.device) -> Graph:
     return graph
 
 
-def check_components(graph: Graph, evidence: Evidence, n_clusters: int | None) -> None:
+def check_components(graph: Graph, pairs: SparseMatrix, n_clusters: int | None) -> None:
     """Warn if edges and must-links leave more separate groups than clusters were asked for."""
     if n_clusters is None:
         return
-    links = [matrix.where(matrix.values > 0) for matrix in (graph.entries, evidence.pairs)]
+    links = [matrix.where(matrix.values > 0) for matrix in (graph.entries, pairs)]
     first, second = torch.cat([torch.stack([each.row, each.col]) for each in links], dim=1)
     warn_of_components(len(connected_components(first, second, len(graph)).unique()), n_clusters)
+
+
+def warn_of_copies(geometry: Geometry, evidence: Evidence) -> None:
+    """Warn of identical items under different labels."""
+    if (classes := evidence.classes) is None or geometry.centred is None:
+        return
+    (rows,) = (classes >= 0).nonzero(as_tuple=True)
+    point = compact(geometry.point[rows])
+    others = rows[first_items(point)][point]
+    rows, others = (each[classes[rows] != classes[others]] for each in (rows, others))
+    if (
+        e := first_true((geometry.centred[rows] - geometry.centred[others]).norm(dim=1) < 1e-4)
+    ) is not None:
+        names = " and ".join(repr(evidence.names[classes[each[e]]]) for each in (others, rows))
+        warnings.warn(
+            f"Items {int(others[e])} and {int(rows[e])} (counted from 0) are identical, but "
+            f"labelled {names}. Both labels hold; correct one if they should not.",
+            stacklevel=2,
+        )
 
 
 def _looks_like_distances(graph: Graph) -> bool:

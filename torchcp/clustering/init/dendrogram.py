@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 from torchcp.clustering.partition import all_distances, compact
@@ -12,14 +14,17 @@ from torchcp.linalg.product import products_at
 from torchcp.linalg.tensors import squared_lengths
 from torchcp.runtime.memory import blocks
 
-# Ward's method has 1, and evens out the sizes; centroid linkage has 0, and peels off outliers.
-SIZE_POWER = 0.85
 # With more clusters than this, only those that the graph links are compared.
 _ALL_PAIRS = 384
+# So many of the largest jumps in height are proposed as counts.
+_GAPS = 5
 
 
-def merge_cost(squared: Tensor, sizes: Tensor, others: Tensor, power: float = SIZE_POWER) -> Tensor:
-    """Return the cost of merging groups of the given sizes whose centres are √squared apart."""
+def merge_cost(squared: Tensor, sizes: Tensor, others: Tensor, power: float = 1.0) -> Tensor:
+    """Return Ward's cost of merging groups whose centres are √squared apart.
+
+    A ``power`` above 1 lets the sizes count for more.
+    """
     return (1 / sizes + 1 / others).log_().mul_(-power).exp_().mul_(squared)
 
 
@@ -36,23 +41,29 @@ class Dendrogram(NamedTuple):
         merges = slice(max(self.n_items - count, 0))
         return compact(connected_components(self.first[merges], self.second[merges], self.n_items))
 
-    def count_like(self, other: "Dendrogram", count: int) -> int:
-        """Return the number of clusters at the height where ``other`` has ``count``."""
-        made = len(other.heights) - count + 1
-        if made <= 0 or count == 1:
-            return count
-        height = other.heights[made - 1 : made + 1].mean()
-        return int((self.heights > height).sum()) + 1
-
-    def gaps(self, most: int, count: int) -> list[int]:
-        """Return the ``count`` numbers of clusters up to ``most`` where the heights jump most."""
+    def gaps(self, most: int) -> list[int]:
+        """Return the numbers of clusters, up to ``most``, at the top and where the heights jump."""
         start = max(self.n_items - most - 1, 0)
         jumps = self.heights[start:].clamp(min=1e-12).log().diff()
-        return (self.n_items - start - 1 - jumps.topk(min(count, len(jumps))).indices).tolist()
+        merges = (start + 1 + jumps.topk(min(_GAPS, len(jumps))).indices).tolist()
+        return sorted(self.n_items - each for each in [*merges, len(self.heights)])
+
+
+def single_linkage(points: Tensor, edges: SparseMatrix) -> Dendrogram:
+    """Merge along the shortest edges. Unlike :func:`agglomerate`, this leaves lone points alone."""
+    links, lengths = edges.where(edges.row < edges.col), squared_lengths(points)
+    squared = lengths[links.row] + lengths[links.col] - 2 * products_at(links, points, points)
+    ends = torch.stack([links.row, links.col]).int().numpy(force=True)
+    # SciPy takes a length of 0 for no edge.
+    weights = squared.clamp(min=1e-12).double().numpy(force=True)
+    forest = minimum_spanning_tree(coo_array((weights, ends), shape=links.shape)).tocoo()
+    heights, order = torch.tensor(forest.data, device=points.device).sort()
+    first, second = (links.row.new_tensor(end)[order] for end in (forest.row, forest.col))
+    return Dendrogram(first, second, heights, len(points))
 
 
 def agglomerate(points: Tensor, edges: SparseMatrix) -> Dendrogram:
-    """Merge, round by round, all clusters that are each other's cheapest partner."""
+    """Ward's method: merge, round by round, all clusters that are each other's cheapest partner."""
     items, links = _upper_half(edges)
     centres, sizes, heights = points[items], points.new_ones(len(points)), points[:, 0] * 0
     merges = [(items[:0], items[:0], heights[:0])]
@@ -117,9 +128,7 @@ def _bits(costs: Tensor) -> Tensor:
     return costs.float().view(torch.int32).long().bitwise_left_shift_(32)
 
 
-def cheapest_merges(
-    centres: Tensor, sizes: Tensor, power: float = SIZE_POWER
-) -> tuple[Tensor, Tensor]:
+def cheapest_merges(centres: Tensor, sizes: Tensor, power: float = 1.0) -> tuple[Tensor, Tensor]:
     """Return the cost of each group's cheapest merge, and its partner in that."""
     found = []
     for rows in blocks(len(centres), 4 * len(centres), centres.device):

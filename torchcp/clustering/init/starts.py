@@ -1,107 +1,173 @@
-"""Where the search starts. No one start suits every collection, so held-out pairs choose."""
+"""Where the search starts. No one start suits every collection, so the objective chooses."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchcp.clustering.init.count import cut_share
-from torchcp.clustering.partition import Partition
-from torchcp.clustering.search.local_search import Search, Solution, View
-from torchcp.clustering.search.metric import within_metric
-from torchcp.clustering.search.split_merge import halvings
-from torchcp.graph import Graph
-from torchcp.runtime.randomness import make_generator, shuffled
-from torchcp.spectral.eigenvectors import spectrum
+from torchcp.clustering.graph.geometry import THIN
+from torchcp.clustering.graph.whitening import within_metric
+from torchcp.clustering.init.count import clearest_count, cut_share
+from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate, single_linkage
+from torchcp.clustering.numbering import match
+from torchcp.clustering.partition import Partition, group_means
+from torchcp.clustering.search.local_search import Search, Solution, View, best_of
+from torchcp.clustering.search.objective import log_likelihood, merge_gains, total_scatter
+from torchcp.clustering.search.split_merge import Groups, halvings
+from torchcp.runtime.randomness import shuffled
+from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
 
 # The first pieces are this many to a cluster, and more where each would still get this many pairs.
-_PIECES_PER_CLUSTER, _PAIRS_PER_PIECE, _MOST_PER_CLUSTER, _MOST_PIECES = 3, 60, 24, 1024
-# A later start must predict held-out pairs e³ times better. A cut e times thinner counts as much.
-_MARGIN, _CUT_WEIGHT, _CUT_FLOOR = 3.0, 3.0, 0.002
-# The spectral start on a precomputed affinity is left out above this many items.
-_SPECTRAL_ITEMS = 10_000
-# A cluster is large from so many items and pairs. Its parts keep so many items, and are at most 2⁴.
-_LARGE, _FEW_CLUSTERS, _PART, _HALVINGS = 1500, 32, 300, 4
-# Restarts pay where pairs can overrule features, and cost little while items × clusters are few.
-_RESTART_CELLS, _RESTART_PAIRS, _RESTART_MARGIN, _RESTART_SHARE = 20_000, 10, 1.0, 0.9
-_COOLING, _RESTART_ROUNDS = (8, 6, 4, 3, 2, 1.5, 1, 1), 20
+_PIECES_PER_CLUSTER, _PAIRS_PER_PIECE, _MOST_PIECES = 3, 60, 1024
+# Merges that seek the likelihood gain this much a point even where they only lump classes together.
+_LUMPING = 0.35
+# Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
+_CUT_WORTH, _THINNEST_CUT = 3.0, 0.002
+# A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
+_LARGE = 1500
+# Restarts pay where pairs can overrule features, and cost little while points × clusters are few.
+_RESTART_CELLS, _RESTART_PAIRS = 20_000, 10
+_COOLING = (8, 6, 4, 3, 2, 1.5, 1, 1)
 
 
-def best_start(
-    search: Search,
-    spectral: Callable[[], tuple[Tensor, Graph]],
-    restarts: int,
-    generator: torch.Generator,
-) -> Solution:
+def best_start(search: Search, restarts: int, generator: torch.Generator) -> Solution:
     """Improve each start that suits the collection, and return the best.
 
     Args:
         search: The collection and its evidence.
-        spectral: Gives the paper's clusters, and the graph that they were cut from.
         restarts: How often to cool down from a random partition, where that pays.
         generator: For those partitions.
     """
-    geometry = search.geometry
-    rival = geometry.tree.cut(search.count or geometry.count)
-    islands = geometry.islands(search.count, rival)
-    found = int((rival if islands is None else islands).max()) + 1
-    if islands is not None and found <= search.limit:
-        best = search.improve(search.step(Partition.of(islands), View.plain(geometry)))
+    geometry, n_pairs = search.geometry, len(search.pairs.values)
+    if (
+        search.class_chances is not None
+        and search.count == search.class_chances.shape[1]
+        and not n_pairs
+    ):
+        return search.step(Partition.of(search.class_chances.argmax(dim=1)))
+    tree = agglomerate(geometry.smoothed, geometry.adjusted.entries)
+    unlabelled = replace(search, classes=None)
+    best = best_of(*(unlabelled.step(Partition.of(cut), view) for cut, view in _cuts(search, tree)))
+    if search.class_chances is not None:
+        best = search.step(Partition.of(_with_classes(search, best.partition.labels)))
+        return _improved(search, best, tree) if n_pairs else best
+    best = _improved(search, best, tree)
+    return _or_restarted(search, _or_spectral(search, best, tree, generator), restarts, generator)
+
+
+def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
+    """Return the dendrogram's even clusters, and any uneven ones that are likelier."""
+    geometry, points, count = search.geometry, search.geometry.points, search.count
+    if geometry.count or len(points) < 2:
+        return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
+    size, nearest = len(points), single_linkage(points, geometry.graph.entries)
+    even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
+    apart = [nearest.cut(each) for each in ([count] if count else nearest.gaps(size))]
+    scored = [(log_likelihood(points, cut), cut) for cut in (even, *apart)]
+    scored[0] = scored[0][0] - 1e-4, even
+    if (n_pieces := 6 * count if count else int(even.max()) + 1) <= _MOST_PIECES:
+        merged = _merged(points, tree.cut(n_pieces), count)
+        scored.append((log_likelihood(points, merged) - _LUMPING, merged))
+    if count:
+        # Where clusters overlap, none is likelier than one, and a few strays are no find.
+        scored[1:] = [
+            (score, cut) for score, cut in scored[1:] if cut.max() < count and score * size > 10
+        ]
     else:
-        best = _from_tree(search, min(found, search.limit))
-    if geometry.may_wind() and (geometry.space or len(geometry) <= _SPECTRAL_ITEMS):
-        best = _or_spectral(search, best, *spectral())
-    return _or_restarted(search, best, restarts, generator)
+        scored.append((0.0, torch.zeros_like(even)))
+    best = max(scored, key=lambda each: each[0])[1]
+    if not count and not best.any() and geometry.on_sphere and len(points) < len(geometry.point):
+        # Among unrelated records, the copies are the only groups.
+        even = best = torch.arange(len(points), device=points.device)
+    if best.max() >= search.limit:
+        return [(tree.cut(search.limit), None)]
+    # Where plain distance sets the clusters apart, smoothing could only blur them.
+    view = View(points, points.shape[1], False) if any(best is cut for cut in apart) else None
+    differs = len(Partition.of(best, even).owner) > min(best.max(), even.max()) + 1
+    return [(best, view)] + [(even, None)] * bool(count and differs and len(search.pairs.values))
 
 
-def _from_tree(search: Search, count: int) -> Solution:
-    tree, n_pairs = search.geometry.tree, len(search.evidence.pairs.values)
-    solution = search.step(Partition.of(tree.cut(count)), View.smoothed(search.geometry))
-    if n_pairs:
-        affordable = min(n_pairs // _PAIRS_PER_PIECE, _MOST_PER_CLUSTER * count, _MOST_PIECES)
-        tried = search.regrouped(solution, tree.cut(max(_PIECES_PER_CLUSTER * count, affordable)))
-        if tried is not None and (not search.suspected or search.gains(tried, solution)):
-            solution = tried
-    solution = search.improve(solution)
-    large = min(n_pairs, len(search.geometry)) >= _LARGE * count and 1 < count <= _FEW_CLUSTERS
-    return _or_coarse(search, solution) if large else solution
+def _merged(points: Tensor, labels: Tensor, count: int | None) -> Tensor:
+    """Merge clusters by their likelihood: down to ``count``, or while it rises."""
+    groups, total = Groups(*group_means(points, labels)), total_scatter(points)
+    groups.merge_by(lambda: merge_gains(total, groups.centres, groups.sizes), count)
+    return groups.owner[labels]
 
 
-def _or_coarse(search: Search, best: Solution) -> Solution:
-    """Try the eigenvectors of the adjusted graph, which see a few large clusters whole.
+def _with_classes(search: Search, clusters: Tensor) -> Tensor:
+    """Keep the clusters without a label, and give all other points their likeliest class."""
+    classes, chances = search.classes, search.class_chances
+    assert classes is not None
+    assert chances is not None
+    sizes, count = clusters.bincount(), chances.shape[1]
+    labelled = clusters[classes >= 0].bincount(minlength=len(sizes)) / sizes
+    labelled += match(clusters, classes, len(sizes)) >= 0
+    spare = len(sizes) if search.count else int((labelled == 0).sum())
+    unnamed = (labelled - sizes / len(clusters) ** 3).argsort(stable=True)[
+        : min(spare, search.limit - count)
+    ]
+    return (count + clusters).where(torch.isin(clusters, unnamed), chances.argmax(dim=1))
 
-    Such clusters are too many pieces for greedy merges to sort, and need several centres each.
-    """
-    count, generator, view = best.partition.n_clusters, make_generator(0), best.view
-    embedding = spectrum(search.geometry.graph, count, generator).embedding(count)
-    labels = kmeans(embedding, count, 3, generator, None)
-    depth = min(int(math.log2(len(labels) / count / _PART)), _HALVINGS)
-    *_, parts = halvings(view.points, labels, depth)
-    # More centres are surer of their mistakes, so the score would be unfair to them.
-    return min(best, search.step(Partition.of(labels, parts), view), key=search.mistakes)
+
+def _improved(search: Search, start: Solution, tree: Dendrogram) -> Solution:
+    """Let any pairs move groups: first the dendrogram's pieces, and then halves of clusters."""
+    count, n_pairs = start.partition.n_clusters, len(search.pairs.values)
+    if not n_pairs:
+        return search.step(start.partition, start.view)
+    if start.view.base is search.geometry.points:  # The dendrogram is that of the smoothed points.
+        return search.improve(start)
+    affordable = min(n_pairs // _PAIRS_PER_PIECE, 8 * _PIECES_PER_CLUSTER * count, _MOST_PIECES)
+    tried = search.regrouped(start, tree.cut(max(_PIECES_PER_CLUSTER * count, affordable)))
+    return search.improve(
+        tried if tried and (not search.flip_rate or search.gains(tried, start)) else start
+    )
 
 
-def _or_spectral(search: Search, best: Solution, labels: Tensor, graph: Graph) -> Solution:
-    """Try the paper's clusters, which follow the graph however it winds."""
-    if (count := int(labels.max()) + 1) == 1:
+def _or_spectral(
+    search: Search, best: Solution, tree: Dendrogram, generator: torch.Generator
+) -> Solution:
+    """Try the graph's eigenvectors, which follow winding clusters and see large ones whole."""
+    geometry, graph, count = search.geometry, search.geometry.adjusted, best.partition.n_clusters
+    size = len(geometry)
+    large = min(len(search.pairs.values), size) >= _LARGE * count
+    thin = (
+        geometry.is_thin
+        and size <= 10_000
+        and cut_share(graph.entries, best.labels) > _THINNEST_CUT
+    )
+    if thin and not search.count and geometry.space:
+        thin = geometry.points.shape[1] < THIN
+        count = (
+            min(eigengap_count(spectrum_past_gap(graph, generator)), search.limit)
+            if thin
+            else count
+        )
+    if not (large or thin) or count == 1:
         return best
-    pieces = search.geometry.tree.cut(max(2 * math.isqrt(len(labels)), 4 * count))
-    winding = search.step(Partition.of(labels, pieces), View.smoothed(search.geometry))
-    winding = search.step(winding.partition, winding.view)
-    if winding.partition.n_clusters < count:
+    labels = kmeans(spectrum(graph, count, generator).embedding(count), count, 3, generator)
+    pieces = tree.cut(max(2 * math.isqrt(size), 4 * count))
+    if large:
+        *_, pieces = halvings(
+            best.view.points, labels, min(int(math.log2(5 * size / count / _LARGE)), 4)
+        )
+    tried = search.step(Partition.of(labels, pieces), best.view if large else None)
+    tried = search.step(tried.partition, tried.view)
+    if tried.partition.n_clusters < count:
         return best
-    # Fewer clusters always have a thinner cut, so the rival gets as many.
-    rival = best if best.partition.n_clusters == count else _from_tree(search.at(count), count)
 
     def merit(solution: Solution) -> float:
-        cut = cut_share(graph, solution.labels).item()
-        return solution.score - _CUT_WEIGHT * math.log(cut + _CUT_FLOOR)
+        """Round Gaussians cannot like a winding cluster, so here the cut has a say too."""
+        cut = cut_share(graph.entries, solution.labels) + _THINNEST_CUT
+        return solution.objective - _CUT_WORTH * math.log(cut) * thin
 
-    clearer = merit(winding) > merit(rival) + (0.5 if search.count else _MARGIN)
-    return winding if clearer and winding.score > best.score - _MARGIN else best
+    # Fewer clusters always have a thinner cut, so a new count must all but part the graph.
+    parted = (
+        count == best.partition.n_clusters
+        or cut_share(graph.entries, tried.labels) < 2 * _THINNEST_CUT
+    )
+    return max(best, tried, key=merit) if parted else best
 
 
 def _or_restarted(
@@ -109,28 +175,29 @@ def _or_restarted(
 ) -> Solution:
     """Where features mislead, cool Gaussians down from a heat at which only the pairs count."""
     size, count = len(search.geometry), best.partition.n_clusters
-    few_pairs = len(search.evidence.given.values) < _RESTART_PAIRS * count
-    if count < 2 or size * count > _RESTART_CELLS or few_pairs:
+    if (
+        count < 2
+        or size * count > _RESTART_CELLS
+        or len(search.pairs.values) < _RESTART_PAIRS * count
+    ):
         return best
     drawn = [shuffled(size, generator, best.labels.device) % count for _ in range(restarts - 1)]
-    tried = [_cooled(search.at(count), Partition.of(start)) for start in (best.labels, *drawn)]
-    top = max(tried, key=lambda solution: solution.score)
+    cooled = [
+        each for start in (best.labels, *drawn) for each in _cooled(search, Partition.of(start))
+    ]
+    top = best_of(best, *cooled)
     # The more the pairs go against the clusters, the more a restart can gain by chance.
-    return top if top.score > _RESTART_SHARE * best.score + _RESTART_MARGIN else best
+    return top if top.objective > best.objective + 1 + abs(best.objective) / 10 else best
 
 
-def _cooled(search: Search, partition: Partition) -> Solution:
+def _cooled(search: Search, partition: Partition) -> list[Solution]:
     points, count = search.geometry.points, partition.n_clusters
     for heat in _COOLING:
-        metric = within_metric(points, partition.parts, least=0.1)
-        view = View(points, points.shape[1] / heat, False, metric)
-        solution = search.step(partition, view, rounds=_RESTART_ROUNDS, votes=False)
-        if solution.partition.n_clusters < count:
-            return replace(solution, score=-math.inf)
-        partition = solution.partition
-    tried = [
-        search.step(partition, tempered, rounds=_RESTART_ROUNDS, votes=votes)
-        for tempered in (replace(view, width=view.width / heat) for heat in (1, 2, 4))
-        for votes in (False, True)
+        view = View(points, points.shape[1] / heat, False, within_metric(points, partition.parts))
+        partition = search.step(partition, view, rounds=20, votes=False).partition
+        if partition.n_clusters < count:
+            return []
+    views = (replace(view, width=view.width / heat) for heat in (1, 2, 4))
+    return [
+        search.step(partition, x, rounds=20, votes=votes) for x in views for votes in (False, True)
     ]
-    return max(tried, key=lambda solution: solution.score)

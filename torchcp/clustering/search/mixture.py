@@ -16,7 +16,9 @@ CANDIDATES = 8
 CEILING = 12.0
 # Real features vary together, and tell about as much as this many independent ones.
 EFFECTIVE_WIDTH = 12
-SIZE_WEIGHT, VOTE_WEIGHT = 0.5, 1.0
+# A prior in full proportion to size would let large clusters eat their neighbours.
+SIZE_WEIGHT = 0.5
+# No lack of votes counts for more than log 0.02 against a cluster.
 _VOTE_FLOOR = 0.02
 
 
@@ -83,7 +85,12 @@ class Mixture:
         return best, owner.new_zeros(best.shape).scatter_reduce_(1, owner, winners, "amax")
 
     def odds(
-        self, points: Tensor, own: Tensor, votes: SparseMatrix | None, wanted: SparseMatrix
+        self,
+        points: Tensor,
+        own: Tensor,
+        votes: SparseMatrix | None,
+        wanted: SparseMatrix,
+        of_labels: tuple[Tensor, Tensor] | None,
     ) -> Odds:
         """Weigh every fitted item against its likeliest clusters.
 
@@ -92,12 +99,17 @@ class Mixture:
             own: Their parts.
             votes: ``[n, clusters]`` shares of each item's neighbours, if they are to be heard.
             wanted: ``[n, clusters]`` that must be among the candidates, the largest entries first.
+            of_labels: Some clusters, and ``[n, those]`` log-odds that labels add to them.
         """
         found, count = [], wanted.shape[1]
         for rows in blocks(len(points), 4 * len(self.owner), points.device):
             logits, parts = self.logits(points[rows], own[rows])
+            # As under heavy tails, a point far from every centre says little about its own.
+            logits /= (logits.amax(dim=1, keepdim=True) / -self.width).clamp_(min=1)
             if votes is not None:
                 logits += heard(_dense_rows(votes, rows))
+            if of_labels is not None:
+                logits[:, of_labels[0]] += of_labels[1][rows]
             logs = levelled(logits)
             rank = _dense_rows(wanted, rows).add_(logs)
             rank.scatter_(1, logs.argmax(dim=1, keepdim=True), torch.inf)
@@ -109,7 +121,7 @@ class Mixture:
 
 def heard(shares: Tensor) -> Tensor:
     """Return what the shares of an item's neighbours in each cluster add to its log-odds."""
-    return shares.add(_VOTE_FLOOR).log_().mul_(VOTE_WEIGHT)
+    return shares.add(_VOTE_FLOOR).log_()
 
 
 def levelled(logits: Tensor) -> Tensor:

@@ -5,15 +5,15 @@ and merging again makes the splits, the merges and the hand-overs that single mo
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchcp.clustering.init.dendrogram import (
-    SIZE_POWER,
     cheapest_merges,
     merge_cost,
     mutual_partners,
@@ -38,38 +38,36 @@ _FUSED = 3.0
 _PRIOR_MISS, _PRIOR_PAIRS = 0.002, 200
 # So that the table of all pieces against all stays small.
 _MOST_CLUSTERS = 1024
-# With a pair an item, pairs can undo a wrong merge but hardly a wrong split, so sizes count more.
-_DENSE_POWER = 1.5
-# There, too, features count once more for every so many items, or pairs would drown them.
+# With a pair a point, features count once more for every so many points, or would drown.
 _BULK = 50
 # Up to so many items move without any inertia, and from so many it soon outweighs any one pair.
 _LIGHT, _HEAVY, _MOST_INERTIA = 10, 150, 7.0
 
 
 def bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None = None) -> Tensor:
-    """Cut every part in two by 2-means, from across its cannot-links or along its longest axis."""
+    """Cut every part in two by 2-means, from the axis that its points and pairs favour most."""
     centres, _ = group_means(points, parts)
     count, offsets = len(centres), points - centres[parts]
+    inside = pairs and pairs.where(parts[pairs.row] == parts[pairs.col])
 
-    def along(axes: Tensor) -> Tensor:
-        return torch.linalg.vecdot(offsets, axes[parts])
+    def heard(places: Tensor) -> Tensor:
+        """Draw each point to the side of its must-links, and away from that of its cannot-links."""
+        if inside is None:
+            return places
+        told = places.index_add(0, inside.row, inside.values * places[inside.col])
+        return told.index_add_(0, inside.col, inside.values * places[inside.row])
 
     axes = offsets[group_argmax(offsets.square().sum(dim=1), parts, count)]
-    for _ in range(2):
-        axes = normalize(group_sums(offsets * along(axes)[:, None], parts, count))
-    inside = pairs and pairs.where((parts[pairs.row] == parts[pairs.col]) & (pairs.values < 0))
-    if inside is not None and len(inside.values):
-        across, home = normalize(points[inside.row] - points[inside.col]), parts[inside.row]
-        across *= inside.values.abs()[:, None]
-        for _ in range(3):
-            signs = 1 - 2 * (torch.linalg.vecdot(across, axes[home]) < 0).to(across)
-            axes[home] = group_sums(across * signs[:, None], home, count)[home]
-    side = along(axes) > 0
+    for _ in range(2 if inside is None else 5):
+        places = heard(torch.linalg.vecdot(offsets, axes[parts]))
+        axes = normalize(group_sums(offsets * places[:, None], parts, count))
+    side = heard(torch.linalg.vecdot(offsets, axes[parts])) > 0
     for _ in range(3):
         low, high = (
             group_means(offsets, 2 * parts + side, 2 * count)[0].view(count, 2, -1).unbind(1)
         )
-        side = along(high - low) > ((high.square() - low.square()).sum(dim=1) / 2)[parts]
+        middle = (high.square() - low.square()).sum(dim=1) / 2
+        side = heard(torch.linalg.vecdot(offsets, (high - low)[parts]) - middle[parts]) > 0
     return compact(2 * parts + side)
 
 
@@ -122,7 +120,8 @@ class Scale:
     @classmethod
     def of(cls, centres: Tensor, sizes: Tensor, home: Tensor, density: float) -> "Scale":
         """Put even odds between the dearest merges made so far and the cheapest ones not made."""
-        power = SIZE_POWER + (_DENSE_POWER - SIZE_POWER) * density
+        # Many pairs can undo a wrong merge but hardly a wrong split, so there sizes count more.
+        power = 1 + density / 2
         count = int(home.max()) + 1
         totals = group_sums(sizes[:, None], home, count)[:, 0]
         means = group_sums(centres * sizes[:, None], home, count) / totals[:, None]
@@ -163,6 +162,7 @@ def regroup(
     pieces: Tensor,
     natural: Tensor,
     weights: SparseMatrix,
+    seats: Tensor,
     density: float,
     count: int | None,
 ) -> Partition:
@@ -174,6 +174,7 @@ def regroup(
         pieces: Each item's piece; no piece lies in two clusters.
         natural: The piece that each item's features alone would choose.
         weights: Each pair's log-odds, from :func:`pair_weights`.
+        seats: For a labelled item that lies where its class does, that cluster; otherwise -1.
         density: From 0 to 1, how much of the collection the must-links speak for.
         count: The number of clusters to end with. Unless given, merges end where the odds turn.
     """
@@ -193,19 +194,42 @@ def regroup(
     table = table.index_put_((place[first], place[second]), weights.values, accumulate=True)[
         :-1, :-1
     ]
-    merger = _Merger(
-        centres[moving],
-        sizes[moving],
-        table + table.T,
-        (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving],
-        (sizes * group_sums(sizes[:, None], home, partition.n_clusters)[home, 0])[moving],
-        Scale.of(centres, sizes, home, density),
-    )
-    clusters, lumps = merger.run(count and max(count - int((~chosen).sum()), 1), 1 - density)
+    # No two classes become one.
+    seat = torch.full_like(home, -1).scatter_reduce(0, pieces, seats, "amax")[moving]
+    sides = (2 * (seat[:, None] == seat) - 1) * (seat[:, None] >= 0) * (seat >= 0)
+    kin = (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving]
+    groups = Groups(centres[moving], sizes[moving], [table + table.T + 1e3 * sides, kin])
+    scale = Scale.of(centres, sizes, home, density)
+    if count:
+        odds = partial(_odds_at_count, groups, scale, density)
+        groups.merge_by(odds, max(count - int((~chosen).sum()), 1))
+    else:
+        # Old clusters come together first, to be judged whole against others.
+        odds = partial(_odds_to_merge, groups, scale, density)
+        groups.merge_by(lambda: odds().masked_fill_(groups.tables[1] == 0, -torch.inf), None)
+        groups.merge_by(odds, None)
 
-    labels = home.index_put((moving,), len(home) + clusters)[pieces]
-    parts = torch.full_like(home, -1).index_put_((moving,), lumps)[pieces]
+    labels = home.index_put((moving,), len(home) + groups.owner)[pieces]
+    parts = torch.full_like(home, -1).index_put_((moving,), groups.lumps(scale))[pieces]
     return Partition.of(labels, parts.where(parts >= 0, partition.parts))
+
+
+def _odds_at_count(groups: "Groups", scale: Scale, density: float, is_open: bool = False) -> Tensor:
+    sizes = groups.sizes
+    odds = feature_odds(scale.ratio(groups.centres, sizes), is_open)
+    odds *= 1 + density / _BULK * torch.minimum(sizes[:, None], sizes)
+    return odds if is_open else odds.add_(groups.tables[0])
+
+
+def _odds_to_merge(groups: "Groups", scale: Scale, density: float) -> Tensor:
+    """The features have had their say on an open count, so only pairs change it."""
+    sizes, (links, kin) = groups.sizes, groups.tables
+    odds = _odds_at_count(groups, scale, density, is_open=True)
+    held = (1 - density) * inertia(sizes[:, None], sizes) + 0.1
+    # The lesser side of a split is a new thing, which may join whatever it is near.
+    loose = kin.diagonal() <= kin.sum(dim=1) / 2
+    apart = odds.where(loose[:, None] | loose, odds.clamp(max=0) - held)
+    return apart.lerp_(odds.clamp(min=0) + held, kin / sizes[:, None] / sizes).add_(links)
 
 
 def _contested(first: Tensor, second: Tensor, odds: Tensor, count: int) -> Tensor:
@@ -217,77 +241,49 @@ def _contested(first: Tensor, second: Tensor, odds: Tensor, count: int) -> Tenso
     return chosen & (load > 0)
 
 
-@dataclass(eq=False)
-class _Merger:
-    """Groups with their centres and sizes, and the pairs' odds (``links``) between them.
+class Groups:
+    """Groups that merge, with their centres and sizes, and tables of sums between them.
 
-    ``ties`` counts the pairs of items between two groups that shared an old cluster, and ``kin``
-    all such pairs with one end in a group.
+    Attributes:
+        owner: The group that each of the first ones is now in.
     """
 
-    centres: Tensor
-    sizes: Tensor
-    links: Tensor
-    ties: Tensor
-    kin: Tensor
-    scale: Scale
+    def __init__(self, centres: Tensor, sizes: Tensor, tables: Sequence[Tensor] = ()) -> None:
+        self.centres, self.sizes, self.tables = centres, sizes, tables
+        self.owner = self._pieces = torch.arange(len(sizes), device=sizes.device)
+        self._merges: list[tuple[Tensor, ...]] = []
 
-    def run(self, count: int | None, steadiness: float) -> tuple[Tensor, Tensor]:
-        """Return each piece's cluster and part."""
-        total = len(self.sizes)
-        pieces = torch.arange(total, device=self.sizes.device)
-        merges, mending = [(pieces[:0], pieces[:0], pieces[:0] > 0)], count is None
-        while len(pieces) > (count or 1):
-            ratio = self.scale.ratio(self.centres, self.sizes)
-            odds = self._odds(ratio, steadiness, count is None)
-            if mending:  # Old clusters come together first, to be judged whole against others.
-                odds.masked_fill_(self.ties == 0, -torch.inf)
-            best, partner = odds.fill_diagonal_(-torch.inf).max(dim=1)
+    def merge_by(self, odds: Callable[[], Tensor], count: int | None) -> None:
+        """Merge mutual favourites: down to ``count``, or while ``odds`` favour it."""
+        while len(self.sizes) > (count or 1):
+            best, partner = odds().fill_diagonal_(-torch.inf).max(dim=1)
             gone = mutual_partners(-best, partner)[1]
-            gone = gone if count else gone[best[gone] > 0]
-            if not len(gone):
-                if not mending:
-                    break
-                mending = False
-                continue
-            # The last merges are made a few at a time, since they decide which are not made.
             gone = gone[best[gone].argsort(descending=True)]
-            gone = gone[: max((len(pieces) - count) // 3, 1)] if count else gone
-            kept = partner[gone]
-            merges.append((pieces[kept], pieces[gone], ratio[kept, gone] < _FUSED))
-            pieces = pieces[self._merge(kept, gone)]
-        first, second, fused = map(torch.cat, zip(*merges, strict=True))
-        return (
-            connected_components(first, second, total),
-            connected_components(first[fused], second[fused], total),
-        )
+            # The last merges are made a few at a time, since they decide which are not made.
+            gone = gone[: max((len(best) - count) // 3, 1)] if count else gone[best[gone] > 0]
+            if not len(gone):
+                return
+            self._merge(partner[gone], gone)
 
-    def _odds(self, ratio: Tensor, steadiness: float, count_is_open: bool) -> Tensor:
-        odds = feature_odds(ratio, count_is_open)
-        if steadiness < 1:
-            odds *= 1 + (1 - steadiness) / _BULK * torch.minimum(self.sizes[:, None], self.sizes)
-        if count_is_open:  # The features have had their say on the count: only pairs change it.
-            held = steadiness * inertia(self.sizes[:, None], self.sizes) + 0.1
-            were_one = self.ties / self.sizes[:, None] / self.sizes
-            # The lesser side of a split is a new thing, which may join whatever it is near.
-            loose = self.ties.diagonal() <= self.kin / 2
-            apart = odds.where(loose[:, None] | loose, odds.clamp(max=0) - held)
-            odds = apart.lerp_(odds.clamp(min=0) + held, were_one)
-        return odds.add_(self.links)
+    def lumps(self, scale: Scale) -> Tensor:
+        """Return the first groups as only the merges of near ones have joined them."""
+        if not self._merges:
+            return self.owner
+        first, second, squared, *sizes = map(torch.cat, zip(*self._merges, strict=True))
+        fused = merge_cost(squared, sizes[0], sizes[1], scale.power) < _FUSED * scale.even
+        return connected_components(first[fused], second[fused], len(self.owner))
 
-    def _merge(self, kept: Tensor, gone: Tensor) -> Tensor:
-        """Merge each group of ``gone`` into its own of ``kept``, and return which are left."""
-        self.sizes[kept] += self.sizes[gone]
-        self.kin = self.kin.index_add(0, kept, self.kin[gone])
-        share = (self.sizes[gone] / self.sizes[kept])[:, None]
-        self.centres[kept] = self.centres[kept].lerp(self.centres[gone], share)
-        left = torch.ones_like(self.sizes, dtype=torch.bool).index_fill_(0, gone, False)
-        (left,) = left.nonzero(as_tuple=True)
+    def _merge(self, kept: Tensor, gone: Tensor) -> None:
+        centres, sizes, pieces = self.centres, self.sizes, self._pieces
+        squared = (centres[kept] - centres[gone]).square().sum(dim=1)
+        self._merges.append((pieces[kept], pieces[gone], squared, sizes[kept], sizes[gone]))
+        stays = torch.ones_like(sizes, dtype=torch.bool).index_fill_(0, gone, False)
+        (left,), target = stays.nonzero(as_tuple=True), stays.cumsum(0) - 1
+        target[gone] = target[kept]
 
-        def added(table: Tensor) -> Tensor:
-            table = table.index_add_(0, kept, table[gone]).index_select(0, left).T.contiguous()
-            return table.index_add_(0, kept, table[gone]).index_select(0, left)
+        def added(rows: Tensor) -> Tensor:
+            return rows.index_select(0, left).index_add_(0, target[gone], rows[gone])
 
-        self.links, self.ties = added(self.links), added(self.ties)
-        self.centres, self.sizes, self.kin = self.centres[left], self.sizes[left], self.kin[left]
-        return left
+        self.sizes, self.owner, self._pieces = added(sizes), target[self.owner], pieces[left]
+        self.centres = added(centres * sizes[:, None]) / self.sizes[:, None]
+        self.tables = [added(added(table).T.contiguous()) for table in self.tables]

@@ -15,6 +15,7 @@ from torchcp.clustering.partition import must_link_chains
 from torchcp.constraints import Constraints
 from torchcp.constraints.labels import UNLABELLED, encode_labels
 from torchcp.constraints.pairs import contradicted, read_pairs
+from torchcp.linalg.components import connected_components
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import first_true
 from torchcp.runtime.randomness import make_generator, shuffled
@@ -146,12 +147,45 @@ class Evidence:
             path.append(int(before[path[-1]]))
         return list(pairwise(reversed(path)))
 
-    def consistent(self) -> SparseMatrix:
-        """Return the pairs without the must-links of any chain that holds a contradiction."""
+    def firm(self, point: Tensor, *, weighted_too: bool) -> SparseMatrix:
+        """Return the points' pairs that are to hold: those of chains without a contradiction."""
         pairs = self.pairs
         chain = must_link_chains(pairs)
         tangled = torch.isin(chain[pairs.row], chain[pairs.row[self.contradictions()]])
-        return pairs.where(~(tangled & (chain[pairs.row] == chain[pairs.col])))
+        loose = (tangled & (chain[pairs.row] == chain[pairs.col])) | (pairs.values.abs() < 1)
+        return pairs_of_points(pairs if weighted_too else pairs.where(~loose), point)
+
+    def told_apart(self, point: Tensor, *, firmly: bool) -> Tensor:
+        """Mark the items with a pair or label, where taking copies as one would contradict some.
+
+        Args:
+            point: Each item's point, which it shares with its copies.
+            firmly: Mark them wherever they are, so that no count makes copies stand in the way.
+        """
+        pairs, must = self.given, self.given.values > 0
+        classes = torch.full_like(point, UNLABELLED) if self.classes is None else self.classes
+        known = classes != UNLABELLED
+        named = known.index_fill(0, torch.cat([pairs.row, pairs.col]), True)
+        # Each class is one more node, to which its items are linked.
+        first = torch.cat([point[pairs.row[must]], point[known]])
+        second = torch.cat([point[pairs.col[must]], len(point) + classes[known]])
+        root = connected_components(first, second, len(point) + len(self.names))
+        chain, tangled = root[point], root[len(point) :].bincount(minlength=len(root)) > 1
+        tangled[chain[pairs.row[~must & (chain[pairs.row] == chain[pairs.col])]]] = True
+        return named & (tangled[chain] | firmly)
+
+    def on_points(self, point: Tensor) -> tuple[SparseMatrix, Tensor | None]:
+        """Return the given pairs and the classes of the items' points."""
+        pairs = pairs_of_points(self.given, point)
+        if self.classes is None:
+            return pairs, None
+        classes = point.new_full(pairs.shape[:1], UNLABELLED)
+        return pairs, classes.scatter_reduce(0, point, self.classes, "amax")
+
+    def from_points(self, table: SparseMatrix, point: Tensor) -> Tensor:
+        """Return for each of ``pairs`` the entry of its points in ``table``, or 0."""
+        first, second = point[self.pairs.row], point[self.pairs.col]
+        return table.at(first.minimum(second), first.maximum(second))
 
     def violated(self, clusters: Tensor) -> Tensor:
         """Mark the pairs that a clustering goes against."""
@@ -191,19 +225,12 @@ def trusted_constraints(pairs: SparseMatrix, trust: Tensor) -> Constraints:
     return Constraints.from_matrix((weighted + weighted.T).to_sparse())
 
 
-def pairs_within(classes: Tensor, clusters: Tensor, like: SparseMatrix) -> SparseMatrix:
-    """Return a sample of the pairs that labels imply among items of one cluster."""
-    (items,) = (classes != UNLABELLED).nonzero(as_tuple=True)
-    items = items[shuffled(len(items), make_generator(0), items.device)]
-    items = items[clusters[items].argsort(stable=True)]
-    first, second = torch.cat([items[:-1], items[:-2]]), torch.cat([items[1:], items[2:]])
-    links = (2 * (classes[first] == classes[second]) - 1).to(like.values)
-    pairs = SparseMatrix.from_entries(
-        first.minimum(second), first.maximum(second), links, like.shape
-    )
-    return pairs.where(
-        (clusters[pairs.row] == clusters[pairs.col]) & (like.at(pairs.row, pairs.col) == 0)
-    )
+def pairs_of_points(pairs: SparseMatrix, point: Tensor) -> SparseMatrix:
+    """Return the pairs between the items' points, each once. Those within one point say nothing."""
+    size, first, second = int(point.max()) + 1, point[pairs.row], point[pairs.col]
+    ends = first.minimum(second), first.maximum(second)
+    pairs = SparseMatrix.from_entries(*ends, pairs.values, (size, size))
+    return pairs.with_values(pairs.values.clamp(-1, 1)).where(pairs.row != pairs.col)
 
 
 def _implied_pairs(labels: Tensor) -> SparseMatrix:

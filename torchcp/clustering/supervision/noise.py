@@ -1,5 +1,6 @@
-"""How far each pair can be trusted, and how hard the pairs as a whole may pull."""
+"""The flip rate: how many of the pairs are wrong, and which."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,77 +8,73 @@ import torch
 from torch import Tensor
 
 from torchcp.clustering.partition import must_link_chains
-from torchcp.clustering.search.belief_propagation import likelihood
 from torchcp.constraints.pairs import contradicted
 from torchcp.linalg.matrix import SparseMatrix
+from torchcp.runtime.randomness import make_generator
 
-FLIP_RATES = (0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
-# A person's pairs are most often all right. Any other account must be e⁵ times likelier.
-_BURDEN = 5.0
+_FLIP_RATES = (0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
 # The log-odds of "together" rise by so much per standard deviation of closeness.
 _SLOPES = (0.0, 0.4, 0.8, 1.2, 1.8, 2.5, 3.5, 5.0, 7.0)
-# Pairs that were picked for their answers, and not blindly, cost at most this to assume.
-_PICKED, _PICKED_PER_PAIR = 10.0, 0.02
-# So few odd links are as well explained by items that lie among strangers.
-_STRAYS = 0.02
-# A link this unlikely is gross. Up to the first share are by chance; past the second, by intent.
-_GROSS, _USUALLY_GROSS, _CORRECTIONS = 0.02, 0.03, 0.35
+# A person's pairs are most often all right. Any other account must be e⁵ times likelier.
+_BURDEN = 5.0
 # At least so many pairs, whose closeness is within so many deviations of chance, were not picked.
-_FEWEST_BLIND, _BLIND = 30, 0.5
+_FEWEST_RANDOM, _RANDOM = 30, 0.5
 # A search takes this share of the pairs to be wrong, so that wrong ones show and do no harm.
 # Each check that the pairs pass against each other leaves so much of that.
-LENIENCE, LEAST_LENIENCE, _PER_CHECK = 0.03, 0.001, 0.89
-_BINS, _WEAK_GAIN = 96, 4.0
+LENIENCE, _PER_CHECK = 0.03, 0.89
+_BINS = 96
 
 
 class Trust(NamedTuple):
-    """Each pair's probability of being right, the share of wrong ones, and if they look random."""
+    """Each pair's probability of being right, and the share of wrong ones."""
 
     pairs: Tensor
     flip_rate: float
-    blind: bool = False
 
 
 def estimate_trust(
-    pairs: SparseMatrix, closeness: Tensor, blind: Tensor, count: int | None
+    pairs: SparseMatrix, closeness: Callable[[Tensor, Tensor], Tensor], count: int | None
 ) -> Trust:
     """Fit P(together) = σ(a · closeness + b) to links that were flipped at an unknown rate.
 
-    Flips show as must-links that stay as common however far apart their items are, and as more of
-    them than the clusters have room for. Chains of pairs that agree speak against flips.
+    Among random pairs, flips show as must-links that stay as common however far apart their items
+    are, and as more of them than the clusters have room for. Pairs that a person or a learner
+    picked are meant to surprise, so only their contradictions speak against them.
 
     Args:
         pairs: Positive for a must-link and negative for a cannot-link; the size is the weight.
-        closeness: One number per pair.
-        blind: The closeness of pairs that were drawn blindly.
+        closeness: Gives a number for each pair of items.
         count: The number of clusters, if it is known.
     """
-    scale = blind.std().nan_to_num(0).clamp(min=1e-6)
-    closeness, blind = (((x - blind.mean()) / scale).clamp(-4, 8) for x in (closeness, blind))
-    levels = torch.linspace(-4, 8, _BINS + 1, device=blind.device)
+    drawn = torch.randint(pairs.shape[0], (2, 4096), generator=make_generator(0), device="cpu")
+    own, chance = closeness(pairs.row, pairs.col), closeness(*drawn.to(pairs.device))
+    scale = chance.std().clamp(min=1e-6)
+    own, chance = (((x - chance.mean()) / scale).clamp(-4, 8) for x in (own, chance))
     must, weight = pairs.values > 0, pairs.values.abs()
-    musts, cannots = (_histogram(closeness, weight * kind) for kind in (must, ~must))
+    musts, cannots = (_histogram(own, weight * kind) for kind in (must, ~must))
 
-    slopes = blind.new_tensor(_SLOPES)[:, None, None]
-    middles = torch.linspace(-4, 8, 49, device=blind.device)[:, None]
-    logits = slopes.clamp(min=0.4) * -middles + slopes * levels
-    together, flips = logits.sigmoid(), blind.new_tensor(FLIP_RATES)
+    levels = torch.linspace(-4, 8, _BINS + 1, device=pairs.device)
+    slopes, flips = own.new_tensor(_SLOPES)[:, None, None], own.new_tensor(_FLIP_RATES)
+    together = (slopes * levels - slopes.clamp(min=0.4) * levels[::2, None]).sigmoid()
     linked = (together[..., None] * (1 - 2 * flips) + flips).clamp(1e-6, 1 - 1e-6)
     fit = musts @ linked.log() + cannots @ (1 - linked).log()
 
-    fit += flip_prior(pairs)
-    if count:
-        implied = together @ _histogram(blind, torch.ones_like(blind)) / len(blind)
-        mismatch = implied.logit(1e-6) - blind.new_tensor(1 / count).logit(1e-3)
-        picked = min(_PICKED, _PICKED_PER_PAIR * len(must))
-        fit -= (2 * mismatch.square()).clamp(max=picked)[..., None]
+    failed, checks = int(contradicted(pairs, one_source=True).sum()), _count_checks(pairs)
+    # A check is a ring of three pairs or more, and a flip of most of them would have shown.
+    fit += -3.0 * failed * (flips == 0) if failed else 2 * checks * (1 - flips).log()
+    is_random = len(must) >= _FEWEST_RANDOM and bool(own.mean().abs() < _RANDOM)
+    if count and is_random:
+        implied = together @ _histogram(chance, torch.ones_like(chance)) / len(chance)
+        mismatch = implied.logit(1e-6) - own.new_tensor(1 / count).logit(1e-3)
+        fit -= (2 * mismatch.square()).clamp(max=min(2 * _BURDEN, len(must) / 50))[..., None]
+    slope, middle, flip = np.unravel_index(int((fit - _BURDEN * (flips > 0)).argmax()), fit.shape)
 
-    slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
-    unpicked = len(must) >= _FEWEST_BLIND and bool(closeness.mean().abs() < _BLIND)
-    flip_rate = min(FLIP_RATES[flip], 1 if unpicked else rate_shown(pairs))
-    flip_rate *= flip_rate > _STRAYS
-    expected = together[slope, middle][_bin(closeness)]
-    return Trust(probability_right(expected, pairs.values, flip_rate), flip_rate, unpicked)
+    # A single contradiction is a slip, and so few odd links as 2% are items among strangers.
+    shown = min(failed / (2 * checks + 10), _FLIP_RATES[-1]) if failed > 1 else 0.0
+    flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else round(shown, 3)
+    return Trust(
+        probability_right(together[slope, middle][_bin(own)], pairs.values, flip_rate), flip_rate
+    )
 
 
 def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tensor:
@@ -87,67 +84,18 @@ def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tens
 
 
 def lenience(pairs: SparseMatrix) -> float:
-    """Return the share of wrong pairs that a search should allow for, from how they agree."""
-    if contradicted(pairs, one_source=True).any():
-        return min(max(LENIENCE, rate_shown(pairs)), 0.1)
-    return max(LENIENCE * _PER_CHECK ** count_checks(pairs), LEAST_LENIENCE)
+    """Return the share of wrong pairs that a search should allow for, though none has shown."""
+    checks = 0 if contradicted(pairs, one_source=True).any() else _count_checks(pairs)
+    return max(LENIENCE * _PER_CHECK**checks, 1e-3)
 
 
-def rate_shown(pairs: SparseMatrix) -> float:
-    """Return the share of wrong pairs that contradictions show. A single one is a slip."""
-    failed = int(contradicted(pairs, one_source=True).sum())
-    return min(failed / (2 * count_checks(pairs) + 10), FLIP_RATES[-1]) if failed > 1 else 0.0
-
-
-def flip_rate_seen(pairs: SparseMatrix, held_out: Tensor, before: Trust) -> float:
-    """Return the share of wrong pairs, or 0 if they are to be believed, after a lenient search.
-
-    Pairs that a person or a learner picked are meant to surprise, so only their contradictions
-    speak against them. Pairs drawn blindly also give themselves away by being grossly unlikely.
-
-    Args:
-        pairs: The given pairs.
-        held_out: Each pair's probability of being together, without its own word.
-        before: What :func:`estimate_trust` made of them.
-    """
-    gross = int((held_out.where(pairs.values > 0, 1 - held_out) < _GROSS).sum())
-    too_many = max(_USUALLY_GROSS * len(held_out), 2) < gross <= _CORRECTIONS * len(held_out)
-    as_suspected = before.flip_rate > 0 and gross > before.flip_rate * len(held_out) / 5
-    shown = rate_shown(pairs)
-    if not (shown or (before.blind and (too_many or as_suspected))):
-        return 0.0
-    rates = held_out.new_tensor(FLIP_RATES[1:])
-    fit = likelihood(held_out[:, None], pairs.values[:, None], rates).log().sum(dim=0)
-    return min(FLIP_RATES[1 + int(fit.argmax())], 1 if before.blind else round(shown, 3))
-
-
-def choose_gain(pairs_per_item: float, flip_rate: float, n_neighbors: float) -> float:
-    """Move geometrically from a weak gain to a strong one, as the pairs get many and clean.
-
-    The weak gain lifts a pair's own score to about 1. The strong one does so for the items around
-    it too, over which the score is spread the thinner the more neighbours there are.
-    """
-    strong = max(5 * n_neighbors, _WEAK_GAIN)
-    evidence = min(pairs_per_item, 1) ** 0.5 / (1 + 10 * flip_rate)
-    return _WEAK_GAIN * (strong / _WEAK_GAIN) ** evidence
-
-
-def count_checks(pairs: SparseMatrix) -> int:
+def _count_checks(pairs: SparseMatrix) -> int:
     """Return how many pairs follow from the others: each would expose a wrong one."""
     must, size = pairs.values > 0, pairs.shape[0]
     chain = must_link_chains(pairs)
     first, second = chain[pairs.row[~must]], chain[pairs.col[~must]]
     parted = (first.minimum(second) * size + first.maximum(second)).unique()
     return len(must) - (size - len(chain.unique())) - len(parted)
-
-
-def flip_prior(pairs: SparseMatrix) -> Tensor:
-    """Return the log-probability of each of the ``FLIP_RATES``, from how the pairs agree."""
-    flips = pairs.values.new_tensor(FLIP_RATES)
-    if contradictions := int(contradicted(pairs, one_source=True).sum()):
-        return -_BURDEN * (flips > 0) - 3.0 * contradictions * (flips == 0)
-    # A check is a ring of three pairs or more, and a flip of most of them would have shown.
-    return -_BURDEN * (flips > 0) + 2 * count_checks(pairs) * (1 - flips).log()
 
 
 def _bin(closeness: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.init import starts
 from torchcp.clustering.search import local_search as search
 from torchcp.clustering.search.belief_propagation import propagate_beliefs
@@ -24,21 +23,21 @@ def replacing(owner: Any, name: str, stand_in: Any, method: Method = METHODS["to
     return patch.object(owner, name, stand_in)(lambda *arguments: method(*arguments))
 
 
-def _tree_alone() -> Method:
-    method = replacing(Geometry, "islands", lambda *_: None)
-    for start in ("_or_coarse", "_or_spectral", "_or_restarted"):
+def _dendrogram_alone() -> Method:
+    method = METHODS["torchcp"]
+    for start in ("_or_spectral", "_or_restarted"):
         method = replacing(starts, start, lambda _, best, *__: best, method)
     return method
 
 
 WITHOUT: dict[str, Method] = {
     "E²CP's adjusted graph (`gain=0`)": estimator(gain=0),
-    "the learnt metric": replacing(search, "pairs_favour_metric", lambda *_, **__: False),
+    "the learnt metric": replacing(search, "within_metric", lambda *_: None),
     "moves of groups": replacing(search.Search, "regrouped", lambda *_: None),
     "belief propagation": replacing(
         search, "propagate_beliefs", lambda *given: propagate_beliefs(*given[:3], rounds=0)
     ),
-    "starts other than the tree": _tree_alone(),
+    "the spectral and cooled starts": _dendrogram_alone(),
     "trust (`trust=False`)": estimator(trust=False),
 }
 

@@ -12,7 +12,8 @@ from sklearn.preprocessing import minmax_scale, normalize, scale
 from torch import Tensor
 
 from torchcp import Graph, sample_pairs
-from torchcp.clustering.graph.inputs import feature_graph
+from torchcp.clustering.graph.inputs import choose_metric
+from torchcp.clustering.paper import paper_graph
 from torchcp.runtime.files import data_folder
 
 EMBEDDED = {
@@ -53,8 +54,8 @@ class Problem:
     @cached_property
     def graph(self) -> Graph:
         """The graph of the paper's algorithm."""
-        device = torch.device("cpu")
-        return feature_graph(self.features, self.n_clusters, None, "auto", "auto", device)[1]
+        features = torch.from_numpy(self.features)
+        return paper_graph(features, self.n_clusters, None, choose_metric("auto", features), "auto")
 
     def ari(self, clusters: np.ndarray | Tensor) -> float:
         return adjusted_rand_score(self.labels, clusters)
