@@ -19,7 +19,13 @@ from torchcp.clustering.search.repair import fill, settle
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError
 from torchcp.clustering.supervision.names import ClassNames
-from torchcp.clustering.supervision.noise import Trust, estimate_trust, lenience, probability_right
+from torchcp.clustering.supervision.noise import (
+    Trust,
+    confirmed,
+    estimate_trust,
+    lenience,
+    probability_right,
+)
 from torchcp.runtime.errors import check_count
 
 # Up to this many pairs beside labels are corrections to what the labels give.
@@ -170,6 +176,8 @@ class Pipeline:
     def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
         """Obey the pairs, unless some have shown to be wrong, and return to the items."""
         search, solution, point = lenient.search, lenient, lenient.search.geometry.point
+        held_out = lenient.beliefs.held_out
+        search = replace(search, flip_rate=confirmed(search.flip_rate, search.pairs, held_out))
         flip_rate = 0.0 if self.enforce else search.flip_rate
         if len(search.pairs.values):
             final = replace(search, flip_rate=flip_rate, lenience=0.0)
@@ -184,7 +192,7 @@ class Pipeline:
         parts = solution.partition.parts
         owner = torch.empty_like(solution.partition.owner).scatter_(0, parts, solution.labels)
         parts, owner = Partition(parts, owner).moved_to(labels)
-        partition, held_out = Partition(parts[point], owner), lenient.beliefs.held_out
+        partition = Partition(parts[point], owner)
 
         right = probability_right(held_out, search.pairs.values, search.flip_rate)
         right = evidence.from_points(search.pairs.with_values(1 - right), point).neg_().add_(1)

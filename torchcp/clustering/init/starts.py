@@ -73,7 +73,7 @@ def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
     if count:
         # Where clusters overlap, none is likelier than one, and a few strays are no find.
         scored[1:] = [
-            (score, cut) for score, cut in scored[1:] if cut.max() < count and score * size > 10
+            (score, cut) for score, cut in scored[1:] if cut.max() < count and score * size > 5
         ]
     else:
         scored.append((0.0, torch.zeros_like(even)))

@@ -15,8 +15,6 @@ from torchcp.runtime.randomness import make_generator
 _FLIP_RATES = (0.0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.14, 0.18, 0.22, 0.26, 0.3)
 # The log-odds of "together" rise by so much per standard deviation of closeness.
 _SLOPES = (0.0, 0.4, 0.8, 1.2, 1.8, 2.5, 3.5, 5.0, 7.0)
-# A person's pairs are most often all right. Any other account must be e⁵ times likelier.
-_BURDEN = 5.0
 # At least so many pairs, whose closeness is within so many deviations of chance, were not picked.
 _FEWEST_RANDOM, _RANDOM = 30, 0.5
 # A search takes this share of the pairs to be wrong, so that wrong ones show and do no harm.
@@ -66,8 +64,8 @@ def estimate_trust(
     if count and is_random:
         implied = together @ _histogram(chance, torch.ones_like(chance)) / len(chance)
         mismatch = implied.logit(1e-6) - own.new_tensor(1 / count).logit(1e-3)
-        fit -= (2 * mismatch.square()).clamp(max=min(2 * _BURDEN, len(must) / 50))[..., None]
-    slope, middle, flip = np.unravel_index(int((fit - _BURDEN * (flips > 0)).argmax()), fit.shape)
+        fit -= (2 * mismatch.square()).clamp(max=min(10, len(must) / 50))[..., None]
+    slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
 
     # A single contradiction is a slip, and so few odd links as 2% are items among strangers.
     shown = min(failed / (2 * checks + 10), _FLIP_RATES[-1]) if failed > 1 else 0.0
@@ -75,6 +73,13 @@ def estimate_trust(
     return Trust(
         probability_right(together[slope, middle][_bin(own)], pairs.values, flip_rate), flip_rate
     )
+
+
+def confirmed(flip_rate: float, pairs: SparseMatrix, held_out: Tensor) -> float:
+    """Return the flip rate, or 0 if the clusters explain its odd pairs after all."""
+    gross = (held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum()
+    shown = gross > flip_rate * len(held_out) / 5 or contradicted(pairs, one_source=True).sum() > 1
+    return flip_rate if shown else 0.0
 
 
 def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tensor:
