@@ -45,13 +45,13 @@ def write_input(folder, kind):
     return folder / "tickets.csv"
 
 
-def open_session(source, answers, spread=1.0, **tables):
+def open_session(source, answers, spread=1.0, class_names=None, **tables):
     """Review real files, with features that stand in for their embeddings."""
     collection = Collection.read(source, **tables)
     store = Store(answers, collection)
     count = len(collection.items)
     items = replace(collection.items, vectors=torch.from_numpy(features(spread)[:count]))
-    collection = collection.keeping(items.without_blanks())
+    collection = replace(collection.keeping(items.without_blanks()), class_names=class_names)
     return Session(collection, store, ActiveClustering(random_state=0))
 
 

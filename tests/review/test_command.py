@@ -100,12 +100,12 @@ def test_photographs_are_encoded_and_the_exported_model_assigns(start, tmp_path)
     Path("photos/0 broken.jpg").write_text("no picture")
     flags = f"--encoder {save_clip(tmp_path / 'clip')} --skip-unreadable"
     _, address = start(f"review photos --answers answers.csv {flags}")
-    state = fetch(address, "api/split", {"version": 0, "items": [0], "name": "Alone"})[1]["state"]
+    state = fetch(address, "api/name", {"version": 0, "groups": [0], "name": "First"})[1]["state"]
     assert (state["items"], state["skipped"]) == (12, 1)
     Path("model.safetensors").write_bytes(fetch(address, "export/model.safetensors")[1])
     line = "assign model.safetensors photos --skip-unreadable --out placed.csv"
     assert main(line.split()) == 0
-    assert {row["id"]: row["name"] for row in rows_of(Path("placed.csv"))}["0.jpg"] == "Alone"
+    assert {row["id"]: row["name"] for row in rows_of(Path("placed.csv"))}["0.jpg"] == "First"
 
 
 def test_the_demo_serves_the_digits(start):

@@ -5,8 +5,10 @@ from itertools import compress
 
 import numpy as np
 import pytest
+import torch
 
-from tests.review.reviews import CLASSES, answer, edit, open_session
+from tests.review.reviews import CLASSES, TOPICS, answer, edit, open_session
+from torchcp.collection.items import Items
 from torchcp.formats import write_table
 from torchcp.review.downloads import export
 from torchcp.review.record import Answer
@@ -93,6 +95,22 @@ def test_a_label_that_comes_with_the_input_moves_its_item_alone(source, answers,
     assert groups.numbers[3:].tolist() == CLASSES[3:].tolist()
 
 
+def test_class_names_name_the_groups_and_the_user_s_edits_win(source, answers):
+    names = Items([x.title() for x in TOPICS], vectors=torch.eye(4, 6))
+    with open_session(source, answers, 2.5, names) as first:
+        groups = first.learning.groups
+        taken = np.array([groups.names[x] for x in groups.numbers])
+        assert (taken == np.array(names.ids)[CLASSES]).mean() > 0.9
+        edit(first, "name", groups.numbers[0], "Plastic")
+        edit(first, "split", [1, 5], "Fifth")
+        edit(first, "merge", groups.numbers[[2, 3]].tolist())
+        answer(first, 10)
+        left = export(first, "groups.csv")
+        assert {"Plastic", "Fifth", "Refund"} < set(first.learning.groups.names.values())
+    with open_session(source, answers, 2.5, names) as second:
+        assert export(second, "groups.csv") == left
+
+
 def test_a_review_without_work_is_fitted_anew(source, tmp_path):
     for name in ["answers.csv", "a.xlsx", "b.json", "c.jsonl"]:
         with open_session(source, tmp_path / name, 5.0):
@@ -133,7 +151,7 @@ def test_what_was_said_of_an_item_that_is_left_out_is_kept(source, answers):
 
 def test_items_may_leave_the_input_and_come_back(source, answers):
     with open_session(source, answers) as first:
-        first.answer(Answer(1, 239, True))
+        first.answer(Answer(3, 239, True))
         edit(first, "move", [238], 0)
         edit(first, "check", 0, True)
     whole = keep_lines(source, 200)

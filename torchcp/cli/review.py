@@ -47,8 +47,8 @@ def run(arguments: argparse.Namespace) -> None:
     from torchcp.review.session import Session
     from torchcp.review.store import Store, check_files, claimed
 
-    read = arguments.input, arguments.labels, arguments.previous, *arguments.constraints
-    check_files(arguments.answers, [path for path in read if path])
+    read = arguments.input, arguments.labels, arguments.names, arguments.previous
+    check_files(arguments.answers, [path for path in (*read, *arguments.constraints) if path])
     with claimed(arguments.answers), listen(arguments.port) as listener:
         collection = inputs.read_collection(arguments)
         store = Store(arguments.answers, collection)

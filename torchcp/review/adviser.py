@@ -44,9 +44,12 @@ class Adviser:
         """Fit the learner. Return its groups, or those that were ``kept`` with new items placed."""
         guided, items = record.applied_to(collection), collection.items
         unsure = [each[:2] for each in record.answers.values() if each.same is None]
-        previous = kept.numbers if (kept.numbers >= 0).any() else guided.previous
+        resumes = (kept.numbers >= 0).any()
+        previous = kept.numbers if resumes else guided.previous
         fit_learner(replace(guided, previous=previous), self._learner, unsure=unsure)
         self._told, fitted = record, self._learner.labels_
+        if not resumes:
+            record = record.with_labels(self._names_as_labels(record))
         is_new_topic = ~np.isin(fitted, fitted[kept.numbers >= 0])
         numbers = obeying(np.where(is_new_topic, fitted, kept.numbers), record.labels)
         if (numbers < 0).any():
@@ -95,6 +98,16 @@ class Adviser:
         given = {groups.numbers[row]: label for row, label in groups.said.labels.items()}
         model.cluster_names_ = [given.get(number) for number in range(max(groups.members) + 1)]
         return model
+
+    def _names_as_labels(self, record: Record) -> dict[int, str]:
+        """Label the surest member of each group that took a class name, as if it were typed."""
+        learner, used = self._learner, set(record.labels.values())
+        order = np.argsort(-learner.confidence_, kind="stable")
+        free = order[~np.isin(order, list(record.labels))]
+        numbers, firsts = np.unique(learner.labels_[free], return_index=True)
+        names = (learner.cluster_names_[number] for number in numbers)
+        found = zip(free[firsts].tolist(), names, strict=True)
+        return {row: str(name) for row, name in found if name is not None and name not in used}
 
     def _bring_to(self, groups: Groups) -> None:
         self._tell(groups)

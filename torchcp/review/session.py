@@ -41,18 +41,18 @@ class Session:
 
     Attributes:
         collection: The items, with the pairs and labels that came with them.
-        record: What is on the disk.
+        record: The answers and labels so far. Each change is on the disk before it stands here.
         version: Counts the changes, so that a tab cannot edit what it has not seen.
     """
 
     def __init__(self, collection: Collection, store: Store, learner: ActiveClustering) -> None:
         self.collection, self.store, self.version = collection, store, 0
-        self.record, kept = store.open(collection)
         self._history: deque[_Step] = deque(maxlen=_UNDO_DEPTH)
         self._shown: list[tuple[int, int]] = []
         self._lock = threading.RLock()
         adviser = Adviser(learner)
-        groups = adviser.start(collection, self.record, kept)
+        groups = adviser.start(collection, *store.open(collection))
+        self.record = groups.record
         self.learning = Learning(adviser, groups, store.save_groups)
 
     def __enter__(self) -> Self:
