@@ -15,6 +15,7 @@ from .propagation import MSCP as MSCP
 from .propagation import Scores as Scores
 from .propagation.affinity import Affinity as Affinity
 from .propagation.affinity import adjust_affinity as adjust_affinity
+from .propagation.bank.loss import PropagationLoss as PropagationLoss
 from .propagation.losses import HideAndPropagateLoss as HideAndPropagateLoss
 from .propagation.losses import soft_target_loss as soft_target_loss
 from .retrieval.average_precision import mean_average_precision as mean_average_precision
