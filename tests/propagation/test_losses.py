@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import pytest
 import torch
@@ -171,3 +172,17 @@ def test_masked_logits_and_missing_targets_stay_finite(kind):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_it_warns_once_when_batches_have_too_few_labels():
+    graph, loss = knn_graph(torch.randn(24, 4), 5), HideAndPropagateLoss()
+    few = Constraints.from_labels(LABELS.index_fill(0, torch.arange(20), -1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for constraints in (KINDS["labels"], KINDS["pairs"], few):  # As at the end of an epoch.
+            loss(graph, constraints)
+        assert not caught
+        for _ in range(5):
+            loss(graph, few)
+    (warning,) = caught
+    assert "cover 4 items, and it needs 9" in str(warning.message)

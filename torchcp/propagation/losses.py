@@ -1,5 +1,6 @@
 """Losses that train an encoder through propagation, or on what propagation found."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
@@ -9,14 +10,18 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchcp.constraints import Constraints
 from torchcp.constraints.hiding import hide
+from torchcp.graph.divided import DividedGraph
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.propagation.layers import E2CP, MSCP
+from torchcp.runtime.division import common_generator
 from torchcp.runtime.errors import check_choice
 
 Kind = Literal["binary", "softmax"]
 
 # Evidence below this share of the mean counts as none, which bounds the logits.
 _SMOOTHING = 1e-3
+# Two labels of a class make a hidden must-link, and a third is needed to find it.
+_LABELS_PER_CLASS = 3
 
 
 class HideAndPropagateLoss(nn.Module):
@@ -26,6 +31,9 @@ class HideAndPropagateLoss(nn.Module):
     the cross-entropy of each hidden constraint under P(must-link) = F⁺ / (F⁺ + F⁻), weighted by
     |Z|. It is low when linked items lie near other linked items, and its gradient reaches the
     features through the fixed point and the graph's weights.
+
+    It sees one batch, which needs at least three labels of each class in it, and pays from about
+    five. With fewer it does harm, and warns once: use :class:`PropagationLoss` there.
 
     Args:
         layer: The :class:`E2CP` or :class:`MSCP` layer; ``E2CP()`` unless given.
@@ -47,6 +55,7 @@ class HideAndPropagateLoss(nn.Module):
         if not 0 < hide < 1:
             raise ValueError(f"hide={hide!r} must lie strictly between 0 and 1.")
         self.layer, self.hide = E2CP() if layer is None else layer, hide
+        self._short_batches, self._warned = 0, False
 
     @full_precision
     def forward(self, *inputs: Any, generator: torch.Generator | None = None) -> Tensor:
@@ -59,6 +68,9 @@ class HideAndPropagateLoss(nn.Module):
         if not inputs or not isinstance(inputs[-1], Constraints):
             raise ValueError("Call the loss as its layer: the graph or graphs, then Constraints.")
         *graphs, constraints = inputs
+        self._count_labels(constraints)
+        if any(isinstance(graph, DividedGraph) for graph in graphs):
+            generator = common_generator(generator)  # Every rank must hide the same constraints.
         visible, hidden = hide(constraints, self.hide, generator)
         must, cannot = (
             self.layer(*graphs, _one_kind(visible, sign)).at(hidden.row, hidden.col).clamp(min=0)
@@ -66,6 +78,23 @@ class HideAndPropagateLoss(nn.Module):
         )
         floor = _SMOOTHING * (must + cannot).sum() / max(len(must), 1) + 1e-20
         return soft_target_loss((must + floor).log() - (cannot + floor).log(), hidden.values)
+
+    def _count_labels(self, constraints: Constraints) -> None:
+        """Warn once if most batches have too few. An epoch's short last batch is no cause."""
+        if self._warned:
+            return
+        found = int((constraints.row_groups >= 0).sum())
+        classes = constraints.core.shape[0] if constraints.by_label else 0
+        needed = _LABELS_PER_CLASS * max(classes, 2)
+        self._short_batches += 1 if found < needed else -1
+        if self._short_batches > 0:
+            self._warned = True
+            warnings.warn(
+                f"This batch has too few labels or pairs for HideAndPropagateLoss: they cover "
+                f"{found} items, and it needs {needed}. Use larger batches, or PropagationLoss, "
+                "which spreads them over the whole training set.",
+                stacklevel=2,
+            )
 
     def extra_repr(self) -> str:
         return f"hide={self.hide}"
