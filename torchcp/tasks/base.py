@@ -6,7 +6,8 @@ from copy import deepcopy
 from typing import Any, ClassVar
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor, nn
 
 from torchcp.constraints.labels import is_labelled
@@ -81,11 +82,14 @@ class Task(LightningModule):
         """Make the layers that follow the sources."""
         raise NotImplementedError
 
+    def _prepare(self) -> None:
+        """Read what training needs of the DataModule."""
+
     def _start(self, features: Tensor) -> None:
         """Set the first weights from the training set's features, side by side."""
         for source, part in zip(self.sources, self._by_source(features), strict=True):
             source.calibrate(part)
-        self.started.fill_(True)
+        self.started.fill_(1)
 
     def _metrics(self, outputs: dict[str, Tensor]) -> dict[str, Any]:
         """Score a whole split's predictions and labels."""
@@ -129,6 +133,15 @@ class Task(LightningModule):
             self._resize(self._measure(), replace=False)
             # Taken before a resumed run loads its own weights.
             self._encoders_at_start = self._copy_encoders() if self.keeps_the_better else {}
+            self._refresh.setup(self.trainer, self, stage)
+            self._prepare()
+
+    def configure_callbacks(self) -> list[Callback]:
+        # Returned callbacks would come last, and this one has to come first.
+        trainer: Any = self.trainer
+        others = (each for each in trainer.callbacks if not isinstance(each, _BuildFirst))
+        trainer.callbacks = [_BuildFirst(), *others]
+        return []
 
     def on_fit_start(self) -> None:
         for blocks in self._last_blocks.values():
@@ -139,6 +152,10 @@ class Task(LightningModule):
         for blocks in self._last_blocks.values():
             blocks.stop()
 
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Not left to the Trainer, whose tuners take its callbacks away.
+        self._refresh.on_train_batch_start(self.trainer, self)
+
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
         trainer = self.trainer
         out_of_steps = trainer.global_step == trainer.max_steps
@@ -146,7 +163,9 @@ class Task(LightningModule):
             self._judge(last=out_of_steps or trainer.current_epoch + 1 == trainer.max_epochs)
 
     def on_train_end(self) -> None:
-        if self._unfinished:  # A callback has stopped the run early.
+        averaging = WeightAveraging | StochasticWeightAveraging
+        averaged = any(isinstance(each, averaging) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        if self._unfinished or averaged:  # A callback has stopped the run, or changed the weights.
             self._judge(last=True)
 
     def _judge(self, *, last: bool) -> None:
@@ -186,14 +205,10 @@ class Task(LightningModule):
             )
             for name, width in sizes["widths"].items()
         )
-        self.register_buffer("started", torch.tensor(False))
+        self.register_buffer("started", torch.zeros(()))  # Not a bool, which has no average.
         self._build(list(sizes["widths"].values()), sizes["n_items"], sizes["n_classes"])
         self._sizes = sizes
         self.train(self.training)
-
-    def configure_callbacks(self) -> RefreshGraph:
-        self._refresh.load_state_dict({"embeddings": None})
-        return self._refresh
 
     def configure_optimizers(self) -> Any:
         tuned = [p for encoder in self._encoders.values() for p in encoder.parameters()]
@@ -255,14 +270,24 @@ class Task(LightningModule):
             "task": self.purpose,
             "sizes": self._sizes,
             "random": checkpoints.random_state(self.device),
+            "refresh": self._refresh.state_dict(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = checkpoints.read_header(checkpoint, self.purpose)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self._resize(header["sizes"], replace=not resuming)
+        self._refresh.load_state_dict(checkpoints.take_refresh_state(checkpoint))
         if resuming:
             checkpoints.restore_random_state(header["random"], self.trainer.strategy.root_device)
+
+
+class _BuildFirst(Callback):
+    """Makes a task's layers for callbacks that copy or prune them, before the task's own setup."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and isinstance(pl_module, Task):
+            pl_module._resize(pl_module._measure(), replace=False)
 
 
 def check_non_negative(**values: float) -> None:

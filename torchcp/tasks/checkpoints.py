@@ -11,7 +11,7 @@ from torchcp.runtime.files import PathLike
 from torchcp.runtime.storage import check_version
 
 KEY = "torchcp"
-VERSION = 2
+VERSION = 3
 
 
 def read_header(checkpoint: Any, task: str) -> dict[str, Any]:
@@ -23,6 +23,13 @@ def read_header(checkpoint: Any, task: str) -> dict[str, Any]:
     if header.get("task") != task:
         raise ValueError(f"The checkpoint is for {header.get('task')}, and the model for {task}.")
     return header
+
+
+def take_refresh_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return the embeddings that the graph was built from. Until version 2 a callback had them."""
+    if "refresh" in checkpoint[KEY]:
+        return checkpoint[KEY]["refresh"]
+    return checkpoint.get("callbacks", {}).pop("RefreshGraph", {})
 
 
 def read_settings(path: PathLike, task: str) -> dict[str, Any]:

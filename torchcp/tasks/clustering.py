@@ -9,6 +9,7 @@ from torchcp.clustering.estimator import ConstrainedSpectralClustering
 from torchcp.data.base import check_fraction
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import full_precision
+from torchcp.propagation.affinity import adjust_affinity
 from torchcp.propagation.losses import soft_target_loss
 from torchcp.runtime.errors import check_count
 from torchcp.spectral.cut import normalized_cut_loss
@@ -36,6 +37,11 @@ class ClusteringTask(Task):
             each epoch as ``val/pair_ari``, by which to choose a checkpoint.
         noise: As for :class:`Task`.
         **options: Those of :class:`Task`.
+
+    Example:
+        >>> task = ClusteringTask(n_clusters=8)
+        >>> Trainer(max_epochs=20).fit(task, TensorDataModule(x, labels))  # doctest: +SKIP
+        >>> task.eval()({"features": x}).argmax(dim=1)  # doctest: +SKIP
     """
 
     purpose = "clustering"
@@ -68,8 +74,7 @@ class ClusteringTask(Task):
         # Every item's latest assignment, since a pair's two items are seldom in one batch.
         self.register_buffer("memory", torch.zeros(n_items, self.n_clusters))
 
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
+    def _prepare(self) -> None:
         self._guidance = Guidance.of(self._data, self.held_out)
         if self.held_out and not self._guidance.can_judge:
             raise ValueError(f"held_out={self.held_out} holds out nothing. Raise it, or give more.")
@@ -90,7 +95,8 @@ class ClusteringTask(Task):
     def refresh_graph(self, embeddings: Tensor) -> None:
         """Cluster the training set spectrally, and keep what the losses need of that."""
         spectral = self._cluster(embeddings)
-        self._scores, self._affinity = spectral.scores_, spectral.affinity_
+        self._scores = spectral.scores_
+        self._affinity = adjust_affinity(spectral.graph_, self._scores, spectral.gain_)
         first, second = torch.tensor(spectral.pairs_, device=self.device).T
         weights = torch.tensor(spectral.links_ * spectral.trust_).float().to(self.device)
         pairs = SparseMatrix(first, second, weights, (len(embeddings), len(embeddings)))

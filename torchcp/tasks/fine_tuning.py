@@ -51,6 +51,11 @@ class FineTuningTask(Task):
 
     Attributes:
         estimator: The fitted estimator of the present weights.
+
+    Example:
+        >>> task = FineTuningTask(8, encoders={"image": "timm:resnet18.a1_in1k"})  # doctest: +SKIP
+        >>> data = ImageFolderDataModule("photos", pairs="pairs.csv", raw=True)  # doctest: +SKIP
+        >>> Trainer(max_epochs=3).fit(task, data)  # doctest: +SKIP
     """
 
     purpose = "fine-tuning"
@@ -91,10 +96,9 @@ class FineTuningTask(Task):
     def _build(self, widths: list[int], n_items: int, n_classes: int) -> None:
         self.change = nn.Linear(sum(widths), sum(widths), bias=False)
         nn.init.zeros_(self.change.weight)
-        self.register_buffer("frozen_score", torch.tensor(-torch.inf))
+        self.register_buffer("frozen_score", torch.zeros(()))
 
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
+    def _prepare(self) -> None:
         self._guidance = Guidance.of(self._data, self.held_out)
         if self._guidance.is_empty:
             raise ValueError("There is nothing to learn from. Give the DataModule pairs or labels.")
@@ -207,6 +211,11 @@ class FineTuningTask(Task):
         if self.estimator is not None:  # Lightning's sanity check comes before the first clusters.
             super().validation_step(batch)
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if "current_model_state" in checkpoint:  # The averaged copy has weights but no estimator.
+            checkpoint["state_dict"]["_extra_state"] = self.get_extra_state()
+
     def get_extra_state(self) -> dict[str, Tensor]:
         if self.estimator is None:
             return {}
@@ -214,6 +223,7 @@ class FineTuningTask(Task):
         return {**tensors, "info": to_json_tensor(info), "anchors": self._anchors}
 
     def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        self.estimator = None
         if tensors := {key: value.cpu() for key, value in state.items()}:
             info, self._anchors = from_json_tensor(tensors.pop("info")), tensors.pop("anchors")
             self.estimator = persistence.restore(ConstrainedSpectralClustering, tensors, info, None)

@@ -17,10 +17,11 @@ from torchcp.linalg.forms import Factored
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.propagation import MSCP
 from torchcp.propagation.losses import HideAndPropagateLoss, soft_target_loss
+from torchcp.propagation.seeds import propagate_seeds
 from torchcp.retrieval.average_precision import mean_average_precision
 from torchcp.retrieval.evaluation import recall_each_way
 from torchcp.retrieval.shared_space import HeldOut, Trial, sure_gain
-from torchcp.retrieval.spreading import as_seeds, mean_code, spread_over
+from torchcp.retrieval.spreading import as_seeds, mean_code
 from torchcp.runtime.errors import check_count
 from torchcp.tasks.base import Batch, Task, check_non_negative
 from torchcp.tasks.blend import Blend, choose_held_out
@@ -50,6 +51,11 @@ class RetrievalTask(Task):
         shared_space: As for :class:`torchcp.CrossModalRetriever`.
         noise: As for :class:`Task`.
         **options: Those of :class:`Task`.
+
+    Example:
+        >>> task = RetrievalTask(histograms=["image", "text"])
+        >>> Trainer(max_epochs=30).fit(task, WikipediaDataModule())  # doctest: +SKIP
+        >>> task.eval()({"text": topics})["text"]  # [items, classes]  # doctest: +SKIP
     """
 
     purpose = "retrieval"
@@ -138,11 +144,11 @@ class RetrievalTask(Task):
     def _spread(self, graph: Graph, labels: Tensor) -> Tensor:
         if self._multilabel:
             known, codes = is_labelled(labels), labels.to(graph.dtype)
-            spread = spread_over(graph, as_seeds(codes, known), self.alpha)
+            spread = propagate_seeds(graph, as_seeds(codes, known), self.alpha)
             return mean_code(spread, codes[known].mean(dim=0)).clamp(0, 1)
         classes = self._data.splits["train"].labels.to(labels).unique()
         codes = (labels[:, None] == classes[classes >= 0]).to(graph.dtype)
-        return spread_over(graph, Constraints.from_matrix(codes), self.alpha)
+        return propagate_seeds(graph, codes, self.alpha)
 
     def _graph(self, features: Tensor) -> Graph:
         return knn_graph(features, self.n_neighbors, weights="temperature", center=True)
