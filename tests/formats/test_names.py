@@ -36,7 +36,7 @@ def test_names_alone(tmp_path, name, text, encoding):
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("n.txt", "cat: a small pet, furry\ndog\nsea\twaves\n"),
+        ("n.txt", "cat:\xa0a small\xa0pet, furry\ndog\nsea\twaves\n"),
         ("n.txt", 'name,description\ncat,"a small pet, furry"\ndog,\nsea,waves\n'),
         ("n.csv", "1;cat;a small pet, furry\n2;dog;\n3;sea;waves\n"),
         ("n.tsv", "Pets\nDescription\tAnimal\na small pet, furry\tcat\n\tdog\nwaves\tsea\n"),

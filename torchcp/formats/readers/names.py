@@ -35,7 +35,7 @@ def read_names(path: PathLike) -> dict[str, str]:
     columns = _columns(header or [], rows)
     found, lines = {}, dict[str, int]()
     for line, cells in rows:
-        name, description = (unguarded(cells[at]) if at < len(cells) else "" for at in columns)
+        name, description = (_text(cells[at]) if at < len(cells) else "" for at in columns)
         place = f"{path}, {grid.unit} {line}"
         if (key := class_key(name)) is None:
             shown = f"{name!r} is no name" if name else "the name is blank"
@@ -52,12 +52,16 @@ def _read(path: Path) -> Grid:
     """Cut no line of a .txt file at a comma, which may be part of a name, unless its header is."""
     if _is_plain(path):
         lines = (_BULLET.sub("", line) for line in read_text(path).split("\n"))
-        cells = (re.split(r"\t|: ", line, maxsplit=1) for line in lines)
+        cells = (re.split(r"\t|:\s", line, maxsplit=1) for line in lines)
         rows = trimmed(enumerate(cells, start=1))
         first = re.split("[,;\t]", "\t".join(rows[0].cells)) if rows else []
         if len(first) < 2 or not _is_header(first):
             return Grid(path, rows)
     return read_grid(path, sheet_beside_items)
+
+
+def _text(cell: str) -> str:
+    return " ".join(unguarded(cell).split())
 
 
 def _is_plain(path: Path) -> bool:
