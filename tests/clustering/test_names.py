@@ -4,8 +4,10 @@ import pytest
 import torch
 from torch.nn.functional import normalize
 
-from torchcp import knn_graph
+from tests.test_cuda_readiness import Recorder
+from torchcp import ConstrainedSpectralClustering, knn_graph
 from torchcp.clustering.supervision.names import ClassNames, NameReach, match_names
+from torchcp.linalg import product
 
 
 def named_groups(sizes, *, names=None, seed=0, device="cpu"):
@@ -90,3 +92,33 @@ def test_items_unlike_all_names_are_told_from_the_rest():
 def test_bad_names_are_named(features, names, message):
     with pytest.raises(ValueError, match=message):
         ClassNames.read(features, names, torch.ones(5, 3))
+
+
+def test_matching_follows_its_inputs_and_has_cuda_kernels(monkeypatch):
+    monkeypatch.setattr(product, "choose_kernel", lambda _: product.Kernel("csr", 1024))
+    items, classes, names = named_groups([10] * 3)
+    with torch.device("meta"), Recorder() as recorder:
+        match(items, names[:2], classes.where(classes == 2, -1))
+        NameReach.of(items, names).excludes(items)
+    assert (recorder.devices, recorder.without_kernel()) == ({"cpu"}, [])
+
+
+def test_hundreds_of_names_that_no_item_is_like_take_none():
+    items, classes, _ = named_groups([40] * 3)
+    names = torch.stack([items[classes == each].mean(dim=0) for each in range(3)])
+    strangers = 0.01 * torch.randn(300, 64) - items.mean(dim=0)
+    assert accuracy(match(items, torch.cat([strangers, names])), classes + 300) == 1
+
+
+def test_new_items_are_judged_by_the_names_too(tmp_path):
+    generator = torch.Generator().manual_seed(0)
+    names, classes = torch.eye(30, 64), torch.arange(150) % 30
+    # The names' directions are faint beside the others, and three items cannot show them.
+    noise = torch.randn(150, 64, generator=generator) * torch.tensor([0.1] * 30 + [0.6] * 34)
+    items = names[classes] + noise
+    model = ConstrainedSpectralClustering(None, random_state=0)
+    model.fit(items[:90], class_features=names, previous_labels=40 - classes[:90])
+    model.save(tmp_path / "m")
+    for each in (model, ConstrainedSpectralClustering.load(tmp_path / "m")):
+        found = torch.tensor([each.cluster_names_[at] for at in each.predict(items[90:])])
+        assert (found == classes[90:]).float().mean() > 0.95

@@ -3,7 +3,9 @@
 import pytest
 import torch
 
+from tests.test_cuda_readiness import Recorder
 from torchcp import CrossModalRetriever, mean_average_precision
+from torchcp.linalg import product
 from torchcp.retrieval import feedback
 
 CLASSES = torch.arange(400) % 8
@@ -81,3 +83,12 @@ def test_feedback_needs_no_shared_space():
 def test_a_bad_pair_is_named(search, told, message):
     with pytest.raises(ValueError, match=message):
         search[0].search(*search[1:], **told)
+
+
+def test_hubs_and_feedback_follow_their_inputs_and_have_cuda_kernels(monkeypatch):
+    monkeypatch.setattr(product, "choose_kernel", lambda _: product.Kernel("csr", 1024))
+    query, gallery = {"text": torch.randn(9, 8)}, {"image": torch.randn(40, 8)}
+    with torch.device("meta"), Recorder() as recorder:
+        retriever = CrossModalRetriever().fit(query | gallery, paired=False)
+        retriever.search(query, gallery, must_link=[(0, 1)], cannot_link=[(0, 2), (3, 4)])
+    assert (recorder.devices, recorder.without_kernel()) == ({"cpu"}, [])

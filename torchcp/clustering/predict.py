@@ -62,7 +62,8 @@ class Assigner:
         parts: Their parts.
         owner: Each part's cluster, under the number that the user sees.
         outline: Where the parts lie among all the features' directions.
-        reach: Where any class names end.
+        reach: Any class names, and where they end.
+        named: With names, the one that most items of each cluster took.
     """
 
     space: Space
@@ -72,6 +73,7 @@ class Assigner:
     owner: Tensor
     outline: Outline
     reach: NameReach | None = None
+    named: Tensor | None = None
 
     @classmethod
     def fit(cls, outcome: Outcome, labels: Tensor) -> Self:
@@ -85,7 +87,9 @@ class Assigner:
         rows = items if len(partition.owner) < len(items) else slice(None)
         outline = Outline.of(geometry.centred[rows], partition.parts[rows])
         owner, reach = labels.unique()[partition.owner], outcome.naming and outcome.naming.reach
-        return cls(geometry.space, metric, points, partition.parts[items], owner, outline, reach)
+        named = _majority(partition.labels, outcome.naming.choice) if outcome.naming else None
+        parts = partition.parts[items]
+        return cls(geometry.space, metric, points, parts, owner, outline, reach, named)
 
     def logits(self, items: Any) -> Tensor:
         points = _under(self.space, self.metric, self._centred(items) @ self.space.axes)
@@ -98,6 +102,8 @@ class Assigner:
             own, _ = self._mixture.logits(points[rows])
             votes = torch.zeros_like(own).scatter_add_(1, labels[neighbors[rows]], weights[rows])
             logits[rows, numbers] = (own + _VOTE_WEIGHT * heard(votes)) / _HEAT
+        if self.reach is not None and self.named is not None:
+            logits[:, numbers] += self.reach.logits(as_matrix(items, "X"), self.named).to(logits)
         return logits
 
     def is_stranger(self, items: Any) -> Tensor:
@@ -112,6 +118,7 @@ class Assigner:
         tensors |= with_prefix("space.", self.space.state())
         tensors |= with_prefix("outline.", self.outline._asdict())
         tensors |= with_prefix("reach.", self.reach._asdict()) if self.reach else {}
+        tensors |= {} if self.named is None else {"named": self.named}
         return tensors, {"space": self.space.metric}
 
     @classmethod
@@ -120,7 +127,8 @@ class Assigner:
         points, parts, owner = (tensors[name] for name in ("points", "parts", "owner"))
         outline = Outline(**under_prefix("outline.", tensors))
         reach = NameReach(**under_prefix("reach.", tensors)) if "reach.floor" in tensors else None
-        return cls(space, tensors.get("metric"), points, parts, owner, outline, reach)
+        metric, named = tensors.get("metric"), tensors.get("named")
+        return cls(space, metric, points, parts, owner, outline, reach, named)
 
     def _centred(self, items: Any) -> Tensor:
         return self.space.centred(as_matrix(items, "X"))
@@ -132,6 +140,11 @@ class Assigner:
     @cached_property
     def _mixture(self) -> Mixture:
         return Mixture.fit(self.points, self._partition, min(self.points.shape[1], _WIDTH))
+
+
+def _majority(clusters: Tensor, names: Tensor) -> Tensor:
+    counts = names.new_zeros(int(clusters.max()) + 1, int(names.max()) + 1)
+    return counts.index_put_((clusters, names), torch.ones_like(names), accumulate=True).argmax(1)
 
 
 def _under(space: Space, metric: Tensor | None, points: Tensor) -> Tensor:

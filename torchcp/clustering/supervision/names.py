@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torchcp.constraints.labels import is_blank
 from torchcp.graph import Graph
 from torchcp.graph.metrics import place
-from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_matrix, first_true
 from torchcp.propagation.seeds import propagate_seeds
 from torchcp.runtime.memory import blocks
@@ -32,8 +31,11 @@ _VOTE_WEIGHT, _CENTRE_WEIGHT = 2.0, 10.0
 _PRIOR_ITEMS = 8
 # An item seeds only its likeliest names, which keeps Z sparse.
 _SEEDS = 8
+_NAMES_AT_ONCE = 128
 # A name tells as much about its class as this many labelled items.
 _NAME_WORTH = 8
+# Beside the clusters' own verdict on a new item, which is weak where they are small.
+_NEW_ITEM_WEIGHT = 2.0
 # In median absolute deviations: one normal value in 150 lies farther below the median.
 _UNUSUAL = 3.7
 
@@ -76,10 +78,11 @@ def _check_names(given: Any, count: int) -> list[Hashable]:
 
 
 class NameReach(NamedTuple):
-    """The names' features, and the cosine under which an item is unlike all of them."""
+    """What judges new items: the names, the cosine under which none fits, the logits' scale."""
 
     features: Tensor
     floor: Tensor
+    scale: Tensor
 
     @classmethod
     def of(cls, features: Tensor, names: Tensor) -> Self:
@@ -88,7 +91,14 @@ class NameReach(NamedTuple):
         best = cosines.amax(dim=1)
         usual = best.median()
         unusual = usual - _UNUSUAL * (best - usual).abs().median()
-        return cls(names, unusual.minimum((usual + cosines.mean()) / 2))
+        return cls(names, unusual.minimum((usual + cosines.mean()) / 2), _scale(cosines))
+
+    def logits(self, features: Tensor, names: Tensor) -> Tensor:
+        """Return evidence for these rows of the names. One past them scores as a runner-up does."""
+        cosines = _cosines(features, self.features)
+        runner_up = cosines.topk(min(2, len(self.features))).values[:, -1:]
+        leads = pad(cosines - runner_up, (0, 1))[:, names.clamp(max=len(self.features))]
+        return _NEW_ITEM_WEIGHT * self.scale * leads
 
     def excludes(self, features: Tensor) -> Tensor:
         parts = blocks(len(features), len(self.features), features.device)
@@ -113,20 +123,25 @@ def match_names(
     if labels is not None:
         logits = _with_examples(logits, points, labels)
     logits = _balanced(logits.mul_(_scale(logits)))
-
-    def beliefs(seeds: Tensor) -> Tensor:
-        # In place, since at 100,000 items and 1,000 names each table takes 400 MB.
-        votes = propagate_seeds(graph, seeds, _ALPHA, tol=0.01).to(points).clamp_(min=0)
-        votes /= votes.sum(dim=1, keepdim=True)
+    # Tables change in place, since at 100,000 items and 1,000 names each takes 400 MB.
+    beliefs = _held(logits.clone(), labels)
+    for _ in range(_ROUNDS):
+        votes = _propagated(graph, beliefs)
         centres = votes.T @ points / (votes.sum(dim=0)[:, None] + _PRIOR_ITEMS)
-        total = votes.add_(1e-4).log_().mul_(_VOTE_WEIGHT).add_(logits)
-        total.addmm_(points, centres.T, alpha=_CENTRE_WEIGHT)
-        return total.sub_(centres.square().sum(dim=1), alpha=_CENTRE_WEIGHT / 2)
+        beliefs = votes.add_(1e-4).log_().mul_(_VOTE_WEIGHT).add_(logits)
+        beliefs.addmm_(points, centres.T, alpha=_CENTRE_WEIGHT)
+        beliefs = _held(beliefs.sub_(centres.square().sum(dim=1), alpha=_CENTRE_WEIGHT / 2), labels)
+    del logits
+    return beliefs.log_softmax(dim=1)
 
-    seeds = _seeds(_held(logits.clone(), labels))
-    for _ in range(_ROUNDS - 1):
-        seeds = _seeds(_held(beliefs(seeds), labels))
-    return _held(beliefs(seeds), labels).log_softmax(dim=1)
+
+def _propagated(graph: Graph, logits: Tensor) -> Tensor:
+    """Replace the logits by the shares of each name in PZ, where Z holds their probabilities."""
+    best, names = logits.topk(min(_SEEDS, logits.shape[1]))
+    votes = logits.zero_().scatter_(1, names, best.softmax(dim=1))
+    for some in votes.split(_NAMES_AT_ONCE, dim=1):
+        some.copy_(propagate_seeds(graph, some, _ALPHA, tol=0.01))
+    return votes.clamp_(min=0).div_(votes.sum(dim=1, keepdim=True))
 
 
 def _cosines(features: Tensor, names: Tensor) -> Tensor:
@@ -178,8 +193,3 @@ def _held(logits: Tensor, labels: Tensor | None) -> Tensor:
         logits[rows] = -30.0
         logits[rows, labels[rows]] = 0.0
     return logits
-
-
-def _seeds(logits: Tensor) -> Tensor:
-    best, names = logits.topk(min(_SEEDS, logits.shape[1]))
-    return SparseMatrix.from_rows(names, best.softmax(dim=1), logits.shape[1]).to_sparse()

@@ -43,7 +43,8 @@ def transclip(items: Tensor, names: Tensor, scale: float, k: int = 3) -> Tensor:
         sums = shares.T @ items
         means = normalize(sums)
         squares = shares.sum(dim=0) @ means.square() - 2 * (sums * means).sum(dim=0)
-        variance = items.square().mean(dim=0) + squares / len(items)
+        # MiniLM has features that never vary.
+        variance = (items.square().mean(dim=0) + squares / len(items)).clamp(min=1e-5)
     return shares
 
 
