@@ -82,6 +82,16 @@ def run(layer, graph, rank=None):
     }
 
 
+def hidden_loss(rank=None):
+    """Return the loss and its gradient, on ranks whose seeds differ but for the first."""
+    x, generator = features(60, rank), torch.Generator().manual_seed(rank or 0)
+    if rank is None:
+        generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+    graph, labels = torchcp.knn_graph(x, 5, divided=True), torchcp.Constraints.from_labels(LABELS_A)
+    loss = torchcp.HideAndPropagateLoss()(graph, labels, generator=generator)
+    return loss.detach(), torch.autograd.grad(loss, x)[0]
+
+
 def error_of(call):
     try:
         call()
@@ -129,7 +139,7 @@ def work(rank, folder):
     # Everything then takes several rounds. Of those for MAP, one rank needs only one.
     divided.AT_ONCE, divided_graph.AT_ONCE = 1000, 100
     results = {case: run(*case, rank) for case in CASES}
-    results["exchanges"] = exchanges
+    results["exchanges"], results["hidden"] = exchanges, hidden_loss(rank)
     with torchcp.across_ranks():
         results["inside across_ranks"] = run(*CASES[0], rank)
     results["mistakes"] = mistakes(rank)
@@ -164,6 +174,12 @@ def test_graphs_scores_topk_gradients_and_map(case, ranks):
         "own rows": [row for each in ranks for row in each[case]["own rows"]],
     }
     torch.testing.assert_close(found, run(*case))
+
+
+def test_ranks_with_other_seeds_hide_alike_and_ddps_mean_is_the_gradient(ranks):
+    losses, gradients = zip(*(each["hidden"] for each in ranks), strict=True)
+    loss, gradient = hidden_loss()
+    torch.testing.assert_close((losses, torch.cat(gradients) / 3), ((loss,) * 3, gradient))
 
 
 def test_a_step_exchanges_little_more_than_its_two_solves(ranks):
