@@ -27,7 +27,8 @@ def write_examples(folder):
             if name not in ("photos", "new_photos"):
                 path.with_suffix(".txt").write_text(caption)
     save_pictures(folder, ["holiday.jpg"])
-    (folder / "queries.txt").write_text("a dog\na bus\n")
+    for name in ("queries.txt", "typical.txt", "names.txt"):
+        (folder / name).write_text("a cat\na dog\na bus\n")
     pairs = [(NAMES[0], NAMES[3], "must"), (NAMES[0], NAMES[1], "cannot")]
     for name in ("pairs.xlsx", "pairs.csv"):
         write_table(folder / name, ["first", "second", "link"], pairs)
