@@ -11,7 +11,7 @@ from torchcp.clustering.graph.whitening import within_metric
 from torchcp.clustering.init.count import clearest_count, cut_share
 from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate, single_linkage
 from torchcp.clustering.numbering import match
-from torchcp.clustering.partition import Partition, group_means
+from torchcp.clustering.partition import Partition, group_means, group_sums
 from torchcp.clustering.search.local_search import Search, Solution, View, best_of
 from torchcp.clustering.search.objective import log_likelihood, merge_gains, total_scatter
 from torchcp.clustering.search.split_merge import Groups, halvings
@@ -23,6 +23,8 @@ from torchcp.spectral.kmeans import kmeans
 _PIECES_PER_CLUSTER, _PAIRS_PER_PIECE, _MOST_PIECES = 3, 60, 1024
 # Merges that seek the likelihood gain this much a point even where they only lump classes together.
 _LUMPING = 0.35
+# A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
+_CRUMB = 0.25
 # Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
 _CUT_WORTH, _THINNEST_CUT = 3.0, 0.002
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
@@ -101,13 +103,22 @@ def _with_classes(search: Search, clusters: Tensor) -> Tensor:
     classes, chances = search.classes, search.class_chances
     assert classes is not None
     assert chances is not None
-    sizes, count = clusters.bincount(), chances.shape[1]
+    edges, count = search.geometry.adjusted.entries, chances.shape[1]
+    sizes = clusters.bincount()
     labelled = clusters[classes >= 0].bincount(minlength=len(sizes)) / sizes
-    labelled += match(clusters, classes, len(sizes)) >= 0
-    spare = len(sizes) if search.count else int((labelled == 0).sum())
-    unnamed = (labelled - sizes / len(clusters) ** 3).argsort(stable=True)[
-        : min(spare, search.limit - count)
-    ]
+    toward = edges.with_values(edges.values * (labelled > 0)[clusters[edges.col]]).row_sums()
+    toward, volume = group_sums(
+        torch.stack([toward, edges.row_sums()], dim=1), clusters, len(sizes)
+    ).T
+    # A crumb beside labelled clusters is more likely of their classes than one of its own.
+    claim = (
+        labelled
+        + (match(clusters, classes, len(sizes)) >= 0)
+        + (labelled > 0)
+        + toward / volume.clamp(min=1e-12)
+    )
+    spare = len(sizes) if search.count else int((claim < _CRUMB).sum())
+    unnamed = claim.argsort(stable=True)[: min(spare, search.limit - count)]
     return (count + clusters).where(torch.isin(clusters, unnamed), chances.argmax(dim=1))
 
 
