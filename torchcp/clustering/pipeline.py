@@ -20,10 +20,10 @@ from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError
 from torchcp.clustering.supervision.names import ClassNames
 from torchcp.clustering.supervision.noise import (
+    LENIENCE,
     Trust,
     confirmed,
     estimate_trust,
-    lenience,
     probability_right,
 )
 from torchcp.runtime.errors import check_count
@@ -164,7 +164,7 @@ class Pipeline:
         if self.trust and len(pairs.values):
             trust, allowed = (
                 estimate_trust(pairs, geometry.closeness, self.n_clusters),
-                lenience(pairs),
+                LENIENCE,
             )
         limit, alpha = self.limit(len(geometry)), self.propagation.alpha
         classes = classes if len(evidence.names) <= limit else None

@@ -37,7 +37,8 @@ def test_beliefs_on_a_tree_of_pairs_are_the_exact_marginals():
     torch.testing.assert_close(beliefs.held_out, held_out, atol=1e-4, rtol=0)
 
 
-def test_the_dendrogram_is_scipys():
+def test_with_wards_power_the_dendrogram_is_scipys(monkeypatch):
+    monkeypatch.setattr(tree, "_SIZE_POWER", 1.0)
     points = torch.randn(150, 5)
     ours = tree.agglomerate(points, read_pairs([(0, 1)], None, None, None, 150))
     theirs = linkage(points, "ward")

@@ -42,7 +42,9 @@ class Propagation:
 
     @property
     def layer(self) -> E2CP:
-        return E2CP(self.alpha, route=self.route, memory_budget=self.memory_budget)
+        # With a tolerance even a small graph is iterated, so a stored model's eigenvectors keep
+        # their signs.
+        return E2CP(self.alpha, tol=1e-5, route=self.route, memory_budget=self.memory_budget)
 
     def gain_for(self, graph: Graph, n_pairs: int, flip_rate: float) -> float:
         """Move geometrically from a weak gain to a strong one, as the pairs get many and clean.

@@ -14,18 +14,17 @@ from torchcp.linalg.product import products_at
 from torchcp.linalg.tensors import squared_lengths
 from torchcp.runtime.memory import blocks
 
+# Ward's method has 1, and evens out the sizes. A little less suits long tails better.
+_SIZE_POWER = 0.9
 # With more clusters than this, only those that the graph links are compared.
 _ALL_PAIRS = 384
 # So many of the largest jumps in height are proposed as counts.
 _GAPS = 5
 
 
-def merge_cost(squared: Tensor, sizes: Tensor, others: Tensor, power: float = 1.0) -> Tensor:
-    """Return Ward's cost of merging groups whose centres are √squared apart.
-
-    A ``power`` above 1 lets the sizes count for more.
-    """
-    return (1 / sizes + 1 / others).log_().mul_(-power).exp_().mul_(squared)
+def merge_cost(squared: Tensor, sizes: Tensor, others: Tensor) -> Tensor:
+    """Return the cost of merging groups whose centres are √squared apart."""
+    return (1 / sizes + 1 / others).log_().mul_(-_SIZE_POWER).exp_().mul_(squared)
 
 
 class Dendrogram(NamedTuple):
@@ -63,7 +62,7 @@ def single_linkage(points: Tensor, edges: SparseMatrix) -> Dendrogram:
 
 
 def agglomerate(points: Tensor, edges: SparseMatrix) -> Dendrogram:
-    """Ward's method: merge, round by round, all clusters that are each other's cheapest partner."""
+    """Merge, round by round, all clusters that are each other's cheapest partner."""
     items, links = _upper_half(edges)
     centres, sizes, heights = points[items], points.new_ones(len(points)), points[:, 0] * 0
     merges = [(items[:0], items[:0], heights[:0])]
@@ -128,11 +127,11 @@ def _bits(costs: Tensor) -> Tensor:
     return costs.float().view(torch.int32).long().bitwise_left_shift_(32)
 
 
-def cheapest_merges(centres: Tensor, sizes: Tensor, power: float = 1.0) -> tuple[Tensor, Tensor]:
+def cheapest_merges(centres: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """Return the cost of each group's cheapest merge, and its partner in that."""
     found = []
     for rows in blocks(len(centres), 4 * len(centres), centres.device):
-        cost = merge_cost(all_distances(centres[rows], centres), sizes[rows, None], sizes, power)
+        cost = merge_cost(all_distances(centres[rows], centres), sizes[rows, None], sizes)
         cost.diagonal(rows.start).fill_(torch.inf)
         found.append(cost.min(dim=1))
     costs, partners = map(torch.cat, zip(*found, strict=True))

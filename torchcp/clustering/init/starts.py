@@ -19,8 +19,8 @@ from torchcp.runtime.randomness import shuffled
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
 
-# The first pieces are this many to a cluster, and more where each would still get this many pairs.
-_PIECES_PER_CLUSTER, _PAIRS_PER_PIECE, _MOST_PIECES = 3, 60, 1024
+# Pieces are merged through a table of all against all, which this keeps small.
+_MOST_PIECES = 1024
 # Merges that seek the likelihood gain this much a point even where they only lump classes together.
 _LUMPING = 0.35
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
@@ -54,8 +54,8 @@ def best_start(search: Search, restarts: int, generator: torch.Generator) -> Sol
     best = best_of(*(unlabelled.step(Partition.of(cut), view) for cut, view in _cuts(search, tree)))
     if search.class_chances is not None:
         best = search.step(Partition.of(_with_classes(search, best.partition.labels)))
-        return _improved(search, best, tree) if n_pairs else best
-    best = _improved(search, best, tree)
+        return search.improve(best) if n_pairs else best
+    best = search.improve(best) if n_pairs else search.step(best.partition, best.view)
     return _or_restarted(search, _or_spectral(search, best, tree, generator), restarts, generator)
 
 
@@ -120,20 +120,6 @@ def _with_classes(search: Search, clusters: Tensor) -> Tensor:
     spare = len(sizes) if search.count else int((claim < _CRUMB).sum())
     unnamed = claim.argsort(stable=True)[: min(spare, search.limit - count)]
     return (count + clusters).where(torch.isin(clusters, unnamed), chances.argmax(dim=1))
-
-
-def _improved(search: Search, start: Solution, tree: Dendrogram) -> Solution:
-    """Let any pairs move groups: first the dendrogram's pieces, and then halves of clusters."""
-    count, n_pairs = start.partition.n_clusters, len(search.pairs.values)
-    if not n_pairs:
-        return search.step(start.partition, start.view)
-    if start.view.base is search.geometry.points:  # The dendrogram is that of the smoothed points.
-        return search.improve(start)
-    affordable = min(n_pairs // _PAIRS_PER_PIECE, 8 * _PIECES_PER_CLUSTER * count, _MOST_PIECES)
-    tried = search.regrouped(start, tree.cut(max(_PIECES_PER_CLUSTER * count, affordable)))
-    return search.improve(
-        tried if tried and (not search.flip_rate or search.gains(tried, start)) else start
-    )
 
 
 def _or_spectral(

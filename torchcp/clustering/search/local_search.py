@@ -26,8 +26,6 @@ BELIEF_ROUNDS = 6
 _HEAT = 1.75
 # What a further cluster must add to the objective.
 _PRICE = 10.0
-# One right must-link to so many points counts as speaking for them all.
-_POINTS_PER_LINK = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +181,7 @@ class Search:
         natural = _nearest_pieces(view, cut.parts)
         weights = pairs.with_values(pair_weights(pairs, cut.owner[natural], sure, self.flip_rate))
         seats = solution.pinned.where(solution.pinned == likeliest, -1)
-        merging = view.points, partition, cut.parts, natural, weights, seats, self._density
+        merging = view.points, partition, cut.parts, natural, weights, seats
         after = regroup(*merging, count)
         after = regroup(*merging, self.limit) if after.n_clusters > self.limit else after
         shared = len(Partition.of(after.labels, partition.labels).owner)
@@ -224,13 +222,6 @@ class Search:
         logs, own = heard(self.class_chances), labels[:, None] == seats
         level = torch.where(own.any(dim=1), (logs * own).sum(dim=1), logs.amax(dim=1))
         return seats, logs.sub_(level[:, None])
-
-    @cached_property
-    def _density(self) -> float:
-        """Cannot-links between random points say little, and so do the links of wrong pairs."""
-        links, size = self.pairs.values, len(self.geometry)
-        right = int((links > 0).sum()) - self.flip_rate * len(links)
-        return min(max(_POINTS_PER_LINK * right / size, 0), len(links) / size, 1)
 
     @cached_property
     def _partners(self) -> SparseMatrix:

@@ -6,7 +6,6 @@ and merging again makes the splits, the merges and the hand-overs that single mo
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -31,15 +30,13 @@ from torchcp.linalg.matrix import SparseMatrix
 
 # The features' log-odds that two groups are one fall by this much when their merge costs e times
 # more, and level off: an encoder that sets two groups far apart may still be wrong about both.
-_SLOPE, _OPEN_SLOPE, _CEILING = 4.0, 2.0, 8.0
+_SLOPE, _CEILING = 4.0, 8.0
 # Groups whose merge costs more than this many times the usual remain separate parts of a cluster.
 _FUSED = 3.0
 # Before any evidence, as if one pair in 500 had gone against a right grouping, out of 200 seen.
 _PRIOR_MISS, _PRIOR_PAIRS = 0.002, 200
 # So that the table of all pieces against all stays small.
 _MOST_CLUSTERS = 1024
-# With a pair a point, features count once more for every so many points, or would drown.
-_BULK = 50
 # Up to so many items move without any inertia, and from so many it soon outweighs any one pair.
 _LIGHT, _HEAVY, _MOST_INERTIA = 10, 150, 7.0
 
@@ -110,43 +107,27 @@ def _repeats(keys: Tensor) -> Tensor:
     return counts[which]
 
 
-@dataclass(frozen=True, eq=False)
-class Scale:
-    """How merges are priced: the power of the sizes, and the cost at which the odds are even."""
-
-    power: float
-    even: Tensor
-
-    @classmethod
-    def of(cls, centres: Tensor, sizes: Tensor, home: Tensor, density: float) -> "Scale":
-        """Put even odds between the dearest merges made so far and the cheapest ones not made."""
-        # Many pairs can undo a wrong merge but hardly a wrong split, so there sizes count more.
-        power = 1 + density / 2
-        count = int(home.max()) + 1
-        totals = group_sums(sizes[:, None], home, count)[:, 0]
-        means = group_sums(centres * sizes[:, None], home, count) / totals[:, None]
-        rest = totals[home] - sizes
-        squared = (centres - means[home]).square().sum(dim=1) * (totals[home] / rest).square()
-        made = merge_cost(squared, sizes, rest, power)[rest > 0]
-        unmade = cheapest_merges(means, totals, power)[0]
-        if count == 1:
-            unmade = 10 * made.amax(dim=0, keepdim=True) if len(made) else sizes
-        high = unmade.quantile(0.1)
-        low = made.quantile(0.9).clamp(min=high / 1000, max=high) if len(made) else high
-        return cls(power, (low * high).sqrt().clamp(min=1e-12))
-
-    def ratio(self, centres: Tensor, sizes: Tensor) -> Tensor:
-        squared = all_distances(centres, centres)
-        return merge_cost(squared, sizes[:, None], sizes, self.power) / self.even
+def even_cost(centres: Tensor, sizes: Tensor, home: Tensor) -> Tensor:
+    """Return the merge cost of even odds: between the dearest made so far, and the cheapest not."""
+    count = int(home.max()) + 1
+    totals = group_sums(sizes[:, None], home, count)[:, 0]
+    means = group_sums(centres * sizes[:, None], home, count) / totals[:, None]
+    rest = totals[home] - sizes
+    squared = (centres - means[home]).square().sum(dim=1) * (totals[home] / rest).square()
+    made, unmade = merge_cost(squared, sizes, rest)[rest > 0], cheapest_merges(means, totals)[0]
+    if count == 1:
+        unmade = 10 * made.amax(dim=0, keepdim=True) if len(made) else sizes
+    high = unmade.quantile(0.1)
+    low = made.quantile(0.9).clamp(min=high / 1000, max=high) if len(made) else high
+    return (low * high).sqrt().clamp(min=1e-12)
 
 
-def feature_odds(ratio: Tensor, count_is_open: bool) -> Tensor:
-    """Return the log-odds that two groups are one, from their merge cost over the even one."""
-    logs = ratio.clamp(min=1e-9).log()
-    # With the count open, pairs may settle a near thing cheaply, but not a clear one.
-    slope = _OPEN_SLOPE + logs.square() if count_is_open else _SLOPE
+def feature_odds(groups: "Groups", even: Tensor) -> Tensor:
+    """Return the log-odds that two groups are one, from their merge cost over the ``even`` one."""
+    squared, sizes = all_distances(groups.centres, groups.centres), groups.sizes
+    logs = (merge_cost(squared, sizes[:, None], sizes) / even).clamp_(min=1e-9).log_()
     # The last term keeps the order where the first has levelled off.
-    return -_CEILING * (slope / _CEILING * logs).tanh() - 0.1 * logs
+    return -_CEILING * (_SLOPE / _CEILING * logs).tanh() - 0.1 * logs
 
 
 def inertia(sizes: Tensor, others: Tensor) -> Tensor:
@@ -163,7 +144,6 @@ def regroup(
     natural: Tensor,
     weights: SparseMatrix,
     seats: Tensor,
-    density: float,
     count: int | None,
 ) -> Partition:
     """Merge ``pieces`` of the clusters in the order of the odds that features and pairs give.
@@ -175,7 +155,6 @@ def regroup(
         natural: The piece that each item's features alone would choose.
         weights: Each pair's log-odds, from :func:`pair_weights`.
         seats: For a labelled item that lies where its class does, that cluster; otherwise -1.
-        density: From 0 to 1, how much of the collection the must-links speak for.
         count: The number of clusters to end with. Unless given, merges end where the odds turn.
     """
     centres, sizes = group_means(points, pieces)
@@ -199,37 +178,27 @@ def regroup(
     sides = (2 * (seat[:, None] == seat) - 1) * (seat[:, None] >= 0) * (seat >= 0)
     kin = (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving]
     groups = Groups(centres[moving], sizes[moving], [table + table.T + 1e3 * sides, kin])
-    scale = Scale.of(centres, sizes, home, density)
+    even = even_cost(centres, sizes, home)
     if count:
-        odds = partial(_odds_at_count, groups, scale, density)
-        groups.merge_by(odds, max(count - int((~chosen).sum()), 1))
+        left = max(count - int((~chosen).sum()), 1)
+        groups.merge_by(lambda: feature_odds(groups, even) + groups.tables[0], left)
     else:
         # Old clusters come together first, to be judged whole against others.
-        odds = partial(_odds_to_merge, groups, scale, density)
+        odds = partial(_open_odds, groups, even)
         groups.merge_by(lambda: odds().masked_fill_(groups.tables[1] == 0, -torch.inf), None)
         groups.merge_by(odds, None)
 
     labels = home.index_put((moving,), len(home) + groups.owner)[pieces]
-    parts = torch.full_like(home, -1).index_put_((moving,), groups.lumps(scale))[pieces]
+    parts = torch.full_like(home, -1).index_put_((moving,), groups.lumps(even))[pieces]
     return Partition.of(labels, parts.where(parts >= 0, partition.parts))
 
 
-def _odds_at_count(groups: "Groups", scale: Scale, density: float, is_open: bool = False) -> Tensor:
-    sizes = groups.sizes
-    odds = feature_odds(scale.ratio(groups.centres, sizes), is_open)
-    odds *= 1 + density / _BULK * torch.minimum(sizes[:, None], sizes)
-    return odds if is_open else odds.add_(groups.tables[0])
-
-
-def _odds_to_merge(groups: "Groups", scale: Scale, density: float) -> Tensor:
+def _open_odds(groups: "Groups", even: Tensor) -> Tensor:
     """The features have had their say on an open count, so only pairs change it."""
-    sizes, (links, kin) = groups.sizes, groups.tables
-    odds = _odds_at_count(groups, scale, density, is_open=True)
-    held = (1 - density) * inertia(sizes[:, None], sizes) + 0.1
-    # The lesser side of a split is a new thing, which may join whatever it is near.
-    loose = kin.diagonal() <= kin.sum(dim=1) / 2
-    apart = odds.where(loose[:, None] | loose, odds.clamp(max=0) - held)
-    return apart.lerp_(odds.clamp(min=0) + held, kin / sizes[:, None] / sizes).add_(links)
+    sizes, (links, kin), odds = groups.sizes, groups.tables, feature_odds(groups, even)
+    held = inertia(sizes[:, None], sizes) + 0.1
+    were_one = kin / sizes[:, None] / sizes
+    return (odds.clamp(max=0) - held).lerp_(odds.clamp(min=0) + held, were_one).add_(links)
 
 
 def _contested(first: Tensor, second: Tensor, odds: Tensor, count: int) -> Tensor:
@@ -265,12 +234,12 @@ class Groups:
                 return
             self._merge(partner[gone], gone)
 
-    def lumps(self, scale: Scale) -> Tensor:
+    def lumps(self, even: Tensor) -> Tensor:
         """Return the first groups as only the merges of near ones have joined them."""
         if not self._merges:
             return self.owner
         first, second, squared, *sizes = map(torch.cat, zip(*self._merges, strict=True))
-        fused = merge_cost(squared, sizes[0], sizes[1], scale.power) < _FUSED * scale.even
+        fused = merge_cost(squared, sizes[0], sizes[1]) < _FUSED * even
         return connected_components(first[fused], second[fused], len(self.owner))
 
     def _merge(self, kept: Tensor, gone: Tensor) -> None:

@@ -18,8 +18,7 @@ _SLOPES = (0.0, 0.4, 0.8, 1.2, 1.8, 2.5, 3.5, 5.0, 7.0)
 # At least so many pairs, whose closeness is within so many deviations of chance, were not picked.
 _FEWEST_RANDOM, _RANDOM = 30, 0.5
 # A search takes this share of the pairs to be wrong, so that wrong ones show and do no harm.
-# Each check that the pairs pass against each other leaves so much of that.
-LENIENCE, _PER_CHECK = 0.03, 0.89
+LENIENCE = 0.02
 _BINS = 96
 
 
@@ -49,6 +48,10 @@ def estimate_trust(
     scale = chance.std().clamp(min=1e-6)
     own, chance = (((x - chance.mean()) / scale).clamp(-4, 8) for x in (own, chance))
     must, weight = pairs.values > 0, pairs.values.abs()
+    failed = int(contradicted(pairs, one_source=True).sum())
+    is_random = len(must) >= _FEWEST_RANDOM and bool(own.mean().abs() < _RANDOM)
+    if not is_random and failed < 2:  # A single contradiction is a slip.
+        return Trust(torch.ones_like(weight), 0.0)
     musts, cannots = (_histogram(own, weight * kind) for kind in (must, ~must))
 
     levels = torch.linspace(-4, 8, _BINS + 1, device=pairs.device)
@@ -57,17 +60,16 @@ def estimate_trust(
     linked = (together[..., None] * (1 - 2 * flips) + flips).clamp(1e-6, 1 - 1e-6)
     fit = musts @ linked.log() + cannots @ (1 - linked).log()
 
-    failed, checks = int(contradicted(pairs, one_source=True).sum()), _count_checks(pairs)
+    checks = _count_checks(pairs)
     # A check is a ring of three pairs or more, and a flip of most of them would have shown.
     fit += -3.0 * failed * (flips == 0) if failed else 2 * checks * (1 - flips).log()
-    is_random = len(must) >= _FEWEST_RANDOM and bool(own.mean().abs() < _RANDOM)
     if count and is_random:
         implied = together @ _histogram(chance, torch.ones_like(chance)) / len(chance)
         mismatch = implied.logit(1e-6) - own.new_tensor(1 / count).logit(1e-3)
         fit -= (2 * mismatch.square()).clamp(max=min(10, len(must) / 50))[..., None]
     slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
 
-    # A single contradiction is a slip, and so few odd links as 2% are items among strangers.
+    # So few odd links as 2% are as well explained by items among strangers.
     shown = min(failed / (2 * checks + 10), _FLIP_RATES[-1]) if failed > 1 else 0.0
     flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else round(shown, 3)
     return Trust(
@@ -77,6 +79,8 @@ def estimate_trust(
 
 def confirmed(flip_rate: float, pairs: SparseMatrix, held_out: Tensor) -> float:
     """Return the flip rate, or 0 if the clusters explain its odd pairs after all."""
+    if not flip_rate:
+        return 0.0
     gross = (held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum()
     shown = gross > flip_rate * len(held_out) / 5 or contradicted(pairs, one_source=True).sum() > 1
     return flip_rate if shown else 0.0
@@ -86,12 +90,6 @@ def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tens
     """Return each link's probability of being right, given its items' of being together."""
     agrees, flip = together.where(links > 0, 1 - together).clamp(min=1e-6), max(flip_rate, 1e-8)
     return agrees * (1 - flip) / (agrees * (1 - flip) + (1 - agrees) * flip)
-
-
-def lenience(pairs: SparseMatrix) -> float:
-    """Return the share of wrong pairs that a search should allow for, though none has shown."""
-    checks = 0 if contradicted(pairs, one_source=True).any() else _count_checks(pairs)
-    return max(LENIENCE * _PER_CHECK**checks, 1e-3)
 
 
 def _count_checks(pairs: SparseMatrix) -> int:
