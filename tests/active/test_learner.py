@@ -248,3 +248,8 @@ def test_items_are_placed_exactly_and_new_ones_join_those_clusters():
     np.testing.assert_array_equal(learner.tell([(2, 3)], [None]).labels_[2:], wanted[2:])
     with pytest.raises(ValueError, match="at least one item"):
         learner.place(np.full(len(wanted), -1))
+
+
+def test_an_alpha_that_has_nothing_to_spread_is_named():
+    with pytest.warns(UserWarning, match="alpha=0.9 spreads labels"):
+        ActiveClustering(alpha=0.9).fit(BLOBS)

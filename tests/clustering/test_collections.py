@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
-from sklearn.neighbors import NearestNeighbors
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 from tests.clustering.groups import linked
 from torchcp import ActiveClustering, ConstrainedSpectralClustering
@@ -45,3 +45,44 @@ def test_wrong_pairs_do_no_harm(collection):
     pairs = linked(np.random.default_rng(0).integers(len(y), size=(2400, 2)), y, flip=0.2)
     model = ConstrainedSpectralClustering(len(set(y)), random_state=0)
     assert ari(y, model.fit(x, **pairs).labels_) > ari(y, model.fit(x).labels_) - 0.02
+
+
+@pytest.fixture(scope="module")
+def scene(real_data):
+    with np.load(real_data("embeddings") / "scene8.npz") as stored:
+        return stored["dinov2_small"].astype(np.float32), stored["labels"]
+
+
+def fit(count, x, **evidence):
+    return ConstrainedSpectralClustering(count, random_state=0).fit(x, **evidence)
+
+
+def few_labels(y, each):
+    order = np.random.default_rng(0).permutation(len(y))
+    rows = np.concatenate([order[y[order] == label][:each] for label in np.unique(y)])
+    return np.where(np.isin(np.arange(len(y)), rows), y, -1)
+
+
+def accuracy(model, y):
+    return np.mean(np.array(model.cluster_names_)[model.labels_] == y)
+
+
+def test_a_giant_class_stays_whole_with_and_without_labels(scene):
+    kept = (scene[1] == 0) | (few_labels(scene[1], 10) >= 0)
+    x, y = (each[kept] for each in scene)
+    assert ari(y, fit(8, x).labels_) > 0.7
+    assert accuracy(fit(8, x, partial_labels=few_labels(y, 3)), y) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:The number of unique classes")
+def test_one_label_a_class_spreads(real_data):
+    with np.load(real_data("collections") / "banking77.npz") as stored:
+        x, y = stored["features"], stored["labels"]
+    labels = few_labels(y, 1)
+    nearest = KNeighborsClassifier(1, metric="cosine").fit(x[labels >= 0], y[labels >= 0])
+    assert accuracy(fit(77, x, partial_labels=labels), y) > nearest.score(x, y) + 0.04
+
+
+def test_views_of_objects_are_counted(real_data):
+    with np.load(real_data("collections") / "coil20.npz") as stored:
+        assert ari(stored["labels"], fit(None, stored["features"]).labels_) > 0.6

@@ -134,3 +134,8 @@ def test_a_stranger_fits_no_cluster():
 def test_a_thousand_clusters_are_found():
     x, y = groups([3] * 1000, noise=0.5)
     assert ari(y, fit(None, x).labels_) > 0.99
+
+
+def test_junk_among_the_fitted_items_does_not_hide_fresh_junk():
+    x, junk = groups([60] * 10)[0], groups([1] * 62, seed=1)[0]
+    assert fit(10, np.r_[x, junk[:12]]).fits_no_cluster(junk[12:]).mean() > 0.95

@@ -106,3 +106,12 @@ def test_nan_among_strings_is_no_class(seed, width):
     x, y = groups([20] * 3, seed=seed, width=width)
     labels = np.array([f"class {group}" if row % 10 < 2 else np.nan for row, group in enumerate(y)])
     assert fit(None, x, partial_labels=labels).cluster_names_ == ["class 0", "class 1", "class 2"]
+
+
+def test_few_cannot_links_part_groups_a_fifth_of_the_usual_distance_apart(seed, width):
+    centres = np.random.default_rng(seed + 10).normal(size=(4, max(width, 192)))
+    centres[1] = centres[0] + 0.2 * (centres[1] - centres[0])
+    x, y = groups([60, 55, 60, 60], seed=seed, centres=centres)
+    model = fit(None, x, cannot_link=across(y, 0, 1, 25, seed))
+    assert model.n_clusters_ == 4
+    assert ari(y, model.labels_) > 0.85

@@ -1,5 +1,6 @@
 """Clustering that asks which pairs it should be told about."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchcp.active import persistence
 from torchcp.active.answers import RECENT, Answers, read_answer
 from torchcp.active.rounds import Round
-from torchcp.clustering.estimator import ConstrainedSpectralClustering, Input
+from torchcp.clustering.estimator import ALPHA, ConstrainedSpectralClustering, Input
 from torchcp.clustering.fitted import to_host
 from torchcp.clustering.numbering import read_previous
 from torchcp.clustering.pipeline import Outcome
@@ -32,7 +33,8 @@ class ActiveClustering(ConstrainedSpectralClustering):
     """Clusters that improve, round by round, from the answers to well-chosen questions.
 
     ``fit``, the arguments and the results are those of :class:`ConstrainedSpectralClustering`.
-    Clusters keep their numbers from one round to the next, so the numbers may have gaps.
+    Clusters keep their numbers from one round to the next, so the numbers may have gaps. Answers
+    are not propagated, which would gain nothing: ``alpha`` is for labels and the pairs of ``fit``.
 
     Attributes:
         answers_: Every ``(first, second, answer)`` that was told, in order.
@@ -59,7 +61,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         n_neighbors: int | None = None,
         metric: Metric | Literal["auto"] = "auto",
         search: Search = "auto",
-        alpha: float = 0.6,
+        alpha: float = ALPHA,
         trust: bool = True,
         max_clusters: int | None = None,
         device: Device = None,
@@ -198,6 +200,14 @@ class ActiveClustering(ConstrainedSpectralClustering):
         return learner
 
     def _take(self, outcome: Outcome, labels: Tensor) -> None:
+        if self.alpha != ALPHA and not (
+            outcome.evidence.names or len(outcome.evidence.pairs.values)
+        ):
+            warnings.warn(
+                f"alpha={self.alpha} spreads labels, and the pairs that fit is given, and there are "
+                "none. Answers move items and groups without being propagated.",
+                stacklevel=2,
+            )
         self._enter([Round.first(outcome, labels)])
 
     def _enter(self, rounds: list[Round]) -> None:

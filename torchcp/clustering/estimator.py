@@ -36,6 +36,7 @@ from torchcp.runtime.randomness import make_generator
 from torchcp.spectral.head import check_cluster_count
 
 Input = Literal["nearest_neighbors", "precomputed"]
+ALPHA = 0.6  # The paper's.
 
 
 class ConstrainedSpectralClustering(FittedClusters):
@@ -100,7 +101,7 @@ class ConstrainedSpectralClustering(FittedClusters):
         n_neighbors: int | None = None,
         metric: Metric | Literal["auto"] = "auto",
         search: Search = "auto",
-        alpha: float = 0.6,
+        alpha: float = ALPHA,
         gain: float | Literal["auto"] = "auto",
         trust: bool = True,
         refine: bool = True,

@@ -48,7 +48,20 @@ def adjust_affinity(graph: Graph, scores: Scores, gain: Scalar = 1.0) -> "Affini
 
 
 class Affinity(LazyMatrix):
-    """W̃, read with :meth:`to_dense`, :meth:`block`, :meth:`at` or :meth:`topk`."""
+    """W̃, read with :meth:`to_dense`, :meth:`block`, :meth:`at` or :meth:`topk`.
+
+    Args:
+        graph: W, ``[n, n]``.
+        scores: F, ``[n, n]``.
+        gain: What F is multiplied by. :func:`adjust_affinity` checks all three.
+
+    Example:
+        >>> from torchcp import E2CP, Constraints
+        >>> graph = Graph.from_affinity([[0, 1], [1, 0]])
+        >>> scores = E2CP()(graph, Constraints.from_pairs(None, [(0, 1)], size=2))
+        >>> Affinity(graph, scores, gain=4).at(0, 1)
+        tensor(0.)
+    """
 
     def __init__(self, graph: Graph, scores: Scores, gain: Scalar) -> None:
         super().__init__(graph.shape, graph.entries.values)

@@ -30,6 +30,12 @@ def plot_affinity(
     Args:
         model: A fitted :class:`torchcp.ConstrainedSpectralClustering`.
         axes: Two axes to draw on; by default, those of a new figure.
+
+    Example:
+        >>> from torchcp import ConstrainedSpectralClustering
+        >>> x = [[0.0], [0.1], [1.0], [1.1]]
+        >>> model = ConstrainedSpectralClustering(2).fit(x, cannot_link=[(1, 2)])
+        >>> before, after = plot_affinity(model)
     """
     axes = new_axes(9, 4.2, columns=2) if axes is None else axes
     order = np.argsort(model.labels_, kind="stable")

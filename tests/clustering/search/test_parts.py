@@ -65,7 +65,7 @@ def test_the_metric_makes_clusters_round(monkeypatch):
     offsets = torch.randn(6000, 3) * torch.tensor([3.0, 1.0, 0.5])
     metric = within_metric(offsets + 20 * labels[:, None], labels)
     spreads = (offsets @ metric).std(dim=0)
-    assert spreads.max() / spreads.min() == pytest.approx(1, abs=0.02)
+    assert spreads.max() / spreads.min() == pytest.approx(1, abs=0.03)
 
 
 def test_matching_keeps_as_many_items_as_scipys():

@@ -49,7 +49,7 @@ class Space:
         sample = _drawn_in(sample - centre, reach)
         axes = _principal_axes(sample)
         sample = sample @ axes
-        rounding = whitening(_neighbor_differences(sample))
+        rounding = whitening(_neighbor_differences(sample), min(len(sample), 2 * _PROBES))
         spread = (sample @ rounding).square().sum(dim=1).mean().sqrt()
         space = cls(metric, origin, centre, reach, axes @ rounding / spread.clamp(min=1e-6))
         return space, _drawn_in(points.sub_(centre), reach)
@@ -68,16 +68,16 @@ class Space:
         }
 
 
-def whitening(differences: Tensor) -> Tensor:
+def whitening(differences: Tensor, count: int) -> Tensor:
     """Return the map that makes ``differences`` round, shrunk toward doing nothing.
 
-    The shrinkage is least with many rows, and nears 1 with fewer rows than columns.
+    As with Ledoit and Wolf, the shrinkage grows with the share of the eigenvalues' variance that
+    a sample of ``count`` independent rows would show by chance. So round noise is left as it is.
     """
-    count, width = differences.shape
     covariance = (differences.T @ differences).double()
-    covariance /= covariance.diagonal().mean().clamp(min=1e-30)
-    shrinkage = _SHRINKAGE + (1 - _SHRINKAGE) * width / (width + count)
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = torch.linalg.eigh(covariance / covariance.diagonal().mean().clamp(min=1e-30))
+    by_chance = (len(values) / count / values.var(correction=0)).clamp(max=1)
+    shrinkage = _SHRINKAGE + (1 - _SHRINKAGE) * by_chance
     scales = ((1 - shrinkage) * values.clamp(min=0) + shrinkage).rsqrt()
     return ((vectors * scales) @ vectors.T).to(differences.dtype)
 
@@ -85,7 +85,7 @@ def whitening(differences: Tensor) -> Tensor:
 def within_metric(points: Tensor, parts: Tensor) -> Tensor:
     """Return the map under which the parts are round: what varies within them counts for less."""
     rows = slice(None, None, len(points) // _SAMPLE + 1)
-    return whitening(points[rows] - group_means(points, parts)[0][parts[rows]])
+    return whitening(points[rows] - group_means(points, parts)[0][parts[rows]], len(points[rows]))
 
 
 def measured(points: Tensor, metric: Tensor | None, *, on_sphere: bool) -> Tensor:

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import torch
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from torchcp.clustering.partition import all_distances, compact
+from torchcp.clustering.partition import all_distances, compact, group_means
 from torchcp.linalg.components import connected_components
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import products_at
@@ -17,7 +19,7 @@ from torchcp.runtime.memory import blocks
 # Ward's method has 1, and evens out the sizes. A little less suits long tails better.
 _SIZE_POWER = 0.9
 # With more clusters than this, only those that the graph links are compared.
-_ALL_PAIRS = 384
+_ALL_PAIRS = 512
 # So many of the largest jumps in height are proposed as counts.
 _GAPS = 5
 
@@ -59,6 +61,16 @@ def single_linkage(points: Tensor, edges: SparseMatrix) -> Dendrogram:
     heights, order = torch.tensor(forest.data, device=points.device).sort()
     first, second = (links.row.new_tensor(end)[order] for end in (forest.row, forest.col))
     return Dendrogram(first, second, heights, len(points))
+
+
+def average_linkage(points: Tensor, tree: Dendrogram, count: int) -> Tensor:
+    """Merge the tree's fine pieces by mean distance, which leaves a giant cluster whole."""
+    pieces = tree.cut(_ALL_PAIRS)
+    centres, _ = group_means(points, pieces)
+    spreads, _ = group_means(squared_lengths(points - centres[pieces])[:, None], pieces)
+    distances = (all_distances(centres, centres) + spreads + spreads.T).numpy(force=True)
+    merges = linkage(squareform(distances, checks=False), "average")
+    return compact(pieces.new_tensor(fcluster(merges, count, "maxclust")))[pieces]
 
 
 def agglomerate(points: Tensor, edges: SparseMatrix) -> Dendrogram:

@@ -5,24 +5,29 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from torchcp.clustering.graph.geometry import THIN
+from torchcp.clustering.graph.geometry import NEIGHBORS, THIN, Geometry
 from torchcp.clustering.graph.whitening import within_metric
 from torchcp.clustering.init.count import clearest_count, cut_share
-from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate, single_linkage
+from torchcp.clustering.init.dendrogram import (
+    Dendrogram,
+    agglomerate,
+    average_linkage,
+    single_linkage,
+)
 from torchcp.clustering.numbering import match
-from torchcp.clustering.partition import Partition, group_means, group_sums
+from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import Search, Solution, View, best_of
-from torchcp.clustering.search.objective import log_likelihood, merge_gains, total_scatter
-from torchcp.clustering.search.split_merge import Groups, halvings
+from torchcp.clustering.search.objective import log_likelihood
+from torchcp.clustering.search.split_merge import halvings
 from torchcp.runtime.randomness import shuffled
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
 
-# Pieces are merged through a table of all against all, which this keeps small.
-_MOST_PIECES = 1024
-# Merges that seek the likelihood gain this much a point even where they only lump classes together.
-_LUMPING = 0.35
+# The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
+# more among texts and photographs that have topics.
+_UNRELATED = 0.45
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
 _CRUMB = 0.25
 # Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
@@ -60,42 +65,40 @@ def best_start(search: Search, restarts: int, generator: torch.Generator) -> Sol
 
 
 def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
-    """Return the dendrogram's even clusters, and any uneven ones that are likelier."""
+    """Return the likeliest cut of the dendrograms, with the view that suits it."""
     geometry, points, count = search.geometry, search.geometry.points, search.count
-    if geometry.count or len(points) < 2:
+    if geometry.centred is None or len(points) < 2:
         return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
-    size, nearest = len(points), single_linkage(points, geometry.graph.entries)
     even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
-    apart = [nearest.cut(each) for each in ([count] if count else nearest.gaps(size))]
-    scored = [(log_likelihood(points, cut), cut) for cut in (even, *apart)]
-    scored[0] = scored[0][0] - 1e-4, even
-    if (n_pieces := 6 * count if count else int(even.max()) + 1) <= _MOST_PIECES:
-        merged = _merged(points, tree.cut(n_pieces), count)
-        scored.append((log_likelihood(points, merged) - _LUMPING, merged))
+    nearest = single_linkage(points, geometry.graph.entries)
     if count:
+        plain = [nearest.cut(count), average_linkage(geometry.centred[geometry.items], tree, count)]
         # Where clusters overlap, none is likelier than one, and a few strays are no find.
-        scored[1:] = [
-            (score, cut) for score, cut in scored[1:] if cut.max() < count and score * size > 5
-        ]
+        plain = [x for x in plain if x.max() < count and log_likelihood(points, x) * len(x) > 5]
     else:
-        scored.append((0.0, torch.zeros_like(even)))
-    best = max(scored, key=lambda each: each[0])[1]
-    if not count and not best.any() and geometry.on_sphere and len(points) < len(geometry.point):
-        # Among unrelated records, the copies are the only groups.
-        even = best = torch.arange(len(points), device=points.device)
+        plain = [torch.zeros_like(even), *map(nearest.cut, nearest.gaps(len(points)))]
+    best = max(*plain, even, key=lambda x: round(log_likelihood(points, x), 4)) if plain else even
+    if not count and _only_copies_are_alike(geometry, best):
+        best = torch.arange(len(points), device=points.device)
     if best.max() >= search.limit:
-        return [(tree.cut(search.limit), None)]
+        best = even = tree.cut(search.limit)
+    if best is even:
+        return [(even, None)]
     # Where plain distance sets the clusters apart, smoothing could only blur them.
-    view = View(points, points.shape[1], False) if any(best is cut for cut in apart) else None
-    differs = len(Partition.of(best, even).owner) > min(best.max(), even.max()) + 1
-    return [(best, view)] + [(even, None)] * bool(count and differs and len(search.pairs.values))
+    found = [(best, View(points, points.shape[1], False))]
+    differs = len(Partition.of(best, even).owner) > (count or len(points))
+    return [*found, (even, None)] if differs and len(search.pairs.values) else [*found]
 
 
-def _merged(points: Tensor, labels: Tensor, count: int | None) -> Tensor:
-    """Merge clusters by their likelihood: down to ``count``, or while it rises."""
-    groups, total = Groups(*group_means(points, labels)), total_scatter(points)
-    groups.merge_by(lambda: merge_gains(total, groups.centres, groups.sizes), count)
-    return groups.owner[labels]
+def _only_copies_are_alike(geometry: Geometry, labels: Tensor) -> bool:
+    """Tell whether the points are unrelated records, among which copies are the only groups."""
+    sizes = labels.bincount()
+    has_topics = len(sizes) > 1 and sizes.sort().values[len(sizes) // 2] >= NEIGHBORS / 2
+    if has_topics or geometry.centred is None or len(geometry) == len(geometry.point):
+        return False
+    points = normalize(geometry.centred[geometry.items])
+    nearest = (points[:: len(points) // 256 + 1] @ points.T).topk(2).values[:, 1]
+    return bool(nearest.median() < _UNRELATED)
 
 
 def _with_classes(search: Search, clusters: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcp.clustering.partition import all_distances, group_means
+from torchcp.clustering.partition import compact, group_means
 from torchcp.clustering.search.belief_propagation import likelihood
 
 # Real features vary together, and tell about as much as this many independent ones.
@@ -44,38 +44,18 @@ def log_likelihood(points: Tensor, labels: Tensor) -> float:
 
     The centres are integrated out, so each but the first pays for its own place.
     """
-    centres, sizes = group_means(points, labels)
-    ratio = variance_ratio(total := total_scatter(points), centres, sizes)
-    centres, sizes = centres[sizes > 0], sizes[sizes > 0].double()
-    # The centres are drawn from one Gaussian, which is so many times as wide as a cluster.
-    spread = total_scatter(centres) / max(len(sizes) - 1, 1) * ratio * (len(points) - 1) / total
-    variances = 1 + sizes * (spread - sizes.reciprocal().mean()).clamp(min=0)
-    price = variances.log().sum() + ((sizes / variances).sum() / len(points)).log()
-    fit = min(points.shape[1], _WIDTH) / 2 * (len(points) * ratio.log() - price)
-    prior = sizes @ (sizes / len(points)).log() + math.lgamma(len(sizes) + 1)
-    return (fit + prior).item() / len(points)
-
-
-def merge_gains(total: Tensor, centres: Tensor, sizes: Tensor) -> Tensor:
-    """Return what each merge of two clusters adds to the summed :func:`log_likelihood`."""
-    ratio, both = variance_ratio(total, centres, sizes).float(), sizes[:, None] + sizes
-    half_width, noise = min(centres.shape[1], _WIDTH) / 2, total.float() / (sizes.sum() - 1) / ratio
-
-    def price(sizes: Tensor) -> Tensor:
-        return half_width * (sizes * (ratio - 1)).log1p() - sizes * sizes.log()
-
-    ward = all_distances(centres, centres).mul_(sizes[:, None] * sizes / both)
-    return price(sizes)[:, None] + price(sizes) - price(both) + half_width * (1 - ward / noise)
-
-
-def total_scatter(points: Tensor) -> Tensor:
-    """Return the sum of squared distances to the mean."""
-    return (points - points.mean(dim=0)).square_().sum(dtype=torch.float64).clamp(min=1e-12)
-
-
-def variance_ratio(total: Tensor, centres: Tensor, sizes: Tensor) -> Tensor:
-    """Return the variance of all points over that within clusters, from 1 to 10,000."""
-    count, free = sizes.sum(), sizes.sum() - (sizes > 0).sum()
-    between = (centres - sizes @ centres / count).square().sum(dim=1).double() @ sizes.double()
-    ratio = total / (count - 1) / ((total - between).clamp(min=0) / free)
-    return ratio.where(free > 0, 1).clamp(1, 1e4)
+    centres, sizes = group_means(points, labels := compact(labels))
+    size, count, sizes = len(points), len(sizes), sizes.double()
+    if count == 1:
+        return 0.0
+    overall = points.var(dim=0).sum().double().clamp(min=1e-12)
+    within = (points - centres[labels]).square_().sum(dtype=torch.float64)
+    noise = (within / (size - count)).clamp(1e-4 * overall, overall) if size > count else overall
+    # The centres are drawn from one Gaussian, whose variance is so many times a cluster's.
+    spread = centres.var(dim=0).sum() / noise - sizes.reciprocal().mean()
+    variances = 1 + sizes * spread.clamp(min=0)
+    price = variances.log().sum() + ((sizes / variances).sum() / size).log()
+    fit = min(points.shape[1], _WIDTH) / 2 * (size * (overall / noise).log() - price)
+    # Any numbering of the clusters is the same partition.
+    prior = sizes @ (sizes / size).log() + math.lgamma(count + 1)
+    return (fit + prior).item() / size

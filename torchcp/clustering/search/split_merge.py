@@ -5,8 +5,7 @@ and merging again makes the splits, the merges and the hand-overs that single mo
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -55,7 +54,8 @@ def bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None = None) -> 
         return told.index_add_(0, inside.col, inside.values * places[inside.row])
 
     axes = offsets[group_argmax(offsets.square().sum(dim=1), parts, count)]
-    for _ in range(2 if inside is None else 5):
+    # A faint axis takes many steps to stand out of the noise, which few points can afford.
+    for _ in range(2 if inside is None else min(5 + 8000 // len(points), 30)):
         places = heard(torch.linalg.vecdot(offsets, axes[parts]))
         axes = normalize(group_sums(offsets * places[:, None], parts, count))
     side = heard(torch.linalg.vecdot(offsets, axes[parts])) > 0
@@ -122,14 +122,6 @@ def even_cost(centres: Tensor, sizes: Tensor, home: Tensor) -> Tensor:
     return (low * high).sqrt().clamp(min=1e-12)
 
 
-def feature_odds(groups: "Groups", even: Tensor) -> Tensor:
-    """Return the log-odds that two groups are one, from their merge cost over the ``even`` one."""
-    squared, sizes = all_distances(groups.centres, groups.centres), groups.sizes
-    logs = (merge_cost(squared, sizes[:, None], sizes) / even).clamp_(min=1e-9).log_()
-    # The last term keeps the order where the first has levelled off.
-    return -_CEILING * (_SLOPE / _CEILING * logs).tanh() - 0.1 * logs
-
-
 def inertia(sizes: Tensor, others: Tensor) -> Tensor:
     """Return the log-odds against regrouping: one pair can move a few items, not hundreds."""
     logs = torch.minimum(sizes, others).log_()
@@ -177,28 +169,15 @@ def regroup(
     seat = torch.full_like(home, -1).scatter_reduce(0, pieces, seats, "amax")[moving]
     sides = (2 * (seat[:, None] == seat) - 1) * (seat[:, None] >= 0) * (seat >= 0)
     kin = (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving]
-    groups = Groups(centres[moving], sizes[moving], [table + table.T + 1e3 * sides, kin])
-    even = even_cost(centres, sizes, home)
-    if count:
-        left = max(count - int((~chosen).sum()), 1)
-        groups.merge_by(lambda: feature_odds(groups, even) + groups.tables[0], left)
-    else:
-        # Old clusters come together first, to be judged whole against others.
-        odds = partial(_open_odds, groups, even)
-        groups.merge_by(lambda: odds().masked_fill_(groups.tables[1] == 0, -torch.inf), None)
-        groups.merge_by(odds, None)
+    links, even = table + table.T + 1e3 * sides, even_cost(centres, sizes, home)
+    groups = _Groups(centres[moving], sizes[moving], links, kin, even)
+    if not count:  # Old clusters come together first, to be judged whole against others.
+        groups.merge(None, kin_only=True)
+    groups.merge(count and max(count - int((~chosen).sum()), 1))
 
     labels = home.index_put((moving,), len(home) + groups.owner)[pieces]
-    parts = torch.full_like(home, -1).index_put_((moving,), groups.lumps(even))[pieces]
+    parts = torch.full_like(home, -1).index_put_((moving,), groups.part)[pieces]
     return Partition.of(labels, parts.where(parts >= 0, partition.parts))
-
-
-def _open_odds(groups: "Groups", even: Tensor) -> Tensor:
-    """The features have had their say on an open count, so only pairs change it."""
-    sizes, (links, kin), odds = groups.sizes, groups.tables, feature_odds(groups, even)
-    held = inertia(sizes[:, None], sizes) + 0.1
-    were_one = kin / sizes[:, None] / sizes
-    return (odds.clamp(max=0) - held).lerp_(odds.clamp(min=0) + held, were_one).add_(links)
 
 
 def _contested(first: Tensor, second: Tensor, odds: Tensor, count: int) -> Tensor:
@@ -210,49 +189,68 @@ def _contested(first: Tensor, second: Tensor, odds: Tensor, count: int) -> Tenso
     return chosen & (load > 0)
 
 
-class Groups:
-    """Groups that merge, with their centres and sizes, and tables of sums between them.
+class _Groups:
+    """Pieces that merge.
 
     Attributes:
-        owner: The group that each of the first ones is now in.
+        links: The pairs' log-odds between every two groups.
+        kin: How many pairs of their points shared an old cluster.
+        even: The merge cost of even odds.
+        owner: The group that each piece is now in.
+        part: The same, but for merges of far groups, which remain separate parts.
     """
 
-    def __init__(self, centres: Tensor, sizes: Tensor, tables: Sequence[Tensor] = ()) -> None:
-        self.centres, self.sizes, self.tables = centres, sizes, tables
-        self.owner = self._pieces = torch.arange(len(sizes), device=sizes.device)
-        self._merges: list[tuple[Tensor, ...]] = []
+    def __init__(
+        self, centres: Tensor, sizes: Tensor, links: Tensor, kin: Tensor, even: Tensor
+    ) -> None:
+        self.centres, self.sizes, self.links, self.kin, self.even = centres, sizes, links, kin, even
+        self.owner = self._first = torch.arange(len(sizes), device=sizes.device)
+        self._fused = self.owner.new_empty(2, 0)
 
-    def merge_by(self, odds: Callable[[], Tensor], count: int | None) -> None:
-        """Merge mutual favourites: down to ``count``, or while ``odds`` favour it."""
+    @property
+    def part(self) -> Tensor:
+        return connected_components(self._fused[0], self._fused[1], len(self.owner))
+
+    def merge(self, count: int | None, *, kin_only: bool = False) -> None:
+        """Merge mutual favourites: down to ``count``, or while the odds are for it."""
         while len(self.sizes) > (count or 1):
-            best, partner = odds().fill_diagonal_(-torch.inf).max(dim=1)
+            squared = all_distances(self.centres, self.centres)
+            ratio = merge_cost(squared, self.sizes[:, None], self.sizes) / self.even
+            odds = self._odds(ratio, count is None)
+            odds = odds.masked_fill_(self.kin == 0, -torch.inf) if kin_only else odds
+            best, partner = odds.fill_diagonal_(-torch.inf).max(dim=1)
             gone = mutual_partners(-best, partner)[1]
             gone = gone[best[gone].argsort(descending=True)]
             # The last merges are made a few at a time, since they decide which are not made.
             gone = gone[: max((len(best) - count) // 3, 1)] if count else gone[best[gone] > 0]
             if not len(gone):
                 return
-            self._merge(partner[gone], gone)
+            ends = torch.stack([partner[gone], gone])
+            near = self._first[ends[:, ratio[ends[0], ends[1]] < _FUSED]]
+            self._fused = torch.cat([self._fused, near], dim=1)
+            self._join(*ends)
 
-    def lumps(self, even: Tensor) -> Tensor:
-        """Return the first groups as only the merges of near ones have joined them."""
-        if not self._merges:
-            return self.owner
-        first, second, squared, *sizes = map(torch.cat, zip(*self._merges, strict=True))
-        fused = merge_cost(squared, sizes[0], sizes[1]) < _FUSED * even
-        return connected_components(first[fused], second[fused], len(self.owner))
+    def _odds(self, ratio: Tensor, count_is_open: bool) -> Tensor:
+        logs, sizes = ratio.clamp(min=1e-9).log_(), self.sizes
+        # The last term keeps the order where the first has levelled off.
+        odds = -_CEILING * (_SLOPE / _CEILING * logs).tanh() - 0.1 * logs
+        if count_is_open:  # The features have had their say on the count: only pairs change it.
+            held, were_one = inertia(sizes[:, None], sizes) + 0.1, self.kin / sizes[:, None] / sizes
+            odds = (odds.clamp(max=0) - held).lerp_(odds.clamp(min=0) + held, were_one)
+        return odds.add_(self.links)
 
-    def _merge(self, kept: Tensor, gone: Tensor) -> None:
-        centres, sizes, pieces = self.centres, self.sizes, self._pieces
-        squared = (centres[kept] - centres[gone]).square().sum(dim=1)
-        self._merges.append((pieces[kept], pieces[gone], squared, sizes[kept], sizes[gone]))
-        stays = torch.ones_like(sizes, dtype=torch.bool).index_fill_(0, gone, False)
+    def _join(self, kept: Tensor, gone: Tensor) -> None:
+        stays = torch.ones_like(self.sizes, dtype=torch.bool).index_fill_(0, gone, False)
         (left,), target = stays.nonzero(as_tuple=True), stays.cumsum(0) - 1
         target[gone] = target[kept]
 
         def added(rows: Tensor) -> Tensor:
             return rows.index_select(0, left).index_add_(0, target[gone], rows[gone])
 
-        self.sizes, self.owner, self._pieces = added(sizes), target[self.owner], pieces[left]
-        self.centres = added(centres * sizes[:, None]) / self.sizes[:, None]
-        self.tables = [added(added(table).T.contiguous()) for table in self.tables]
+        sums, self.sizes = added(self.centres * self.sizes[:, None]), added(self.sizes)
+        self.centres, self.owner, self._first = (
+            sums / self.sizes[:, None],
+            target[self.owner],
+            self._first[left],
+        )
+        self.links, self.kin = (added(added(x).T.contiguous()) for x in (self.links, self.kin))

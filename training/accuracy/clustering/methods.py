@@ -1,11 +1,13 @@
 """Every method as a function from a problem, its pairs and a seed to clusters."""
 
+import random
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.cluster import HDBSCAN, AgglomerativeClustering, KMeans
 from sklearn.metrics import pairwise_distances_argmin
+from sklearn.neighbors import kneighbors_graph
 from spectralcluster import ConstraintName, ConstraintOptions, LaplacianType, SpectralClusterer
 from torch import Tensor
 
@@ -42,19 +44,40 @@ def average_linkage(problem: Problem, *_: Any) -> np.ndarray:
 
 
 def hdbscan(problem: Problem, *_: Any) -> np.ndarray:
-    """What it calls noise joins the nearest item that has a cluster."""
-    points = problem.features
-    labels = HDBSCAN(algorithm="brute", copy=True).fit_predict(points)
+    return _placing_noise(problem.features)
+
+
+def _placing_noise(points: np.ndarray, **options: int) -> np.ndarray:
+    """What HDBSCAN calls noise joins the nearest item that has a cluster."""
+    labels = HDBSCAN(algorithm="brute", copy=True, **options).fit_predict(points)
     if not (placed := labels >= 0).any():
         return labels
     return labels[placed][pairwise_distances_argmin(points, points[placed])]
 
 
+def leiden(problem: Problem, _: Pairs, seed: int) -> np.ndarray:
+    """Modularity on the graph of 15 neighbours, at resolution 1. It needs ``igraph``."""
+    import igraph
+
+    igraph.set_random_number_generator(random.Random(seed))
+    edges = np.transpose(kneighbors_graph(problem.features, 15).nonzero())
+    graph = igraph.Graph(len(problem.labels), edges.tolist()).simplify()
+    return np.array(graph.community_leiden("modularity", n_iterations=-1).membership)
+
+
+def umap_hdbscan(problem: Problem, _: Pairs, seed: int) -> np.ndarray:
+    """BERTopic's settings for both steps. It needs ``umap-learn``."""
+    from umap import UMAP
+
+    reducer = UMAP(15, 5, metric="cosine", min_dist=0, random_state=seed, n_jobs=1)
+    return _placing_noise(reducer.fit_transform(problem.features), min_cluster_size=10)
+
+
 def pckmeans(problem: Problem, pairs: Pairs, seed: int) -> np.ndarray:
     # A violation is weighed against squared distances, which are small between unit vectors.
-    penalty, random = 0.1 if problem.unit_length else 1.0, np.random.RandomState(seed)
+    penalty, state = 0.1 if problem.unit_length else 1.0, np.random.RandomState(seed)
     must, cannot = (np.asarray(kind, int).reshape(-1, 2) for kind in pairs)
-    return baselines.pckmeans(problem.features, must, cannot, problem.n_clusters, penalty, random)
+    return baselines.pckmeans(problem.features, must, cannot, problem.n_clusters, penalty, state)
 
 
 def spectralcluster(problem: Problem, pairs: Pairs, _: int) -> np.ndarray:

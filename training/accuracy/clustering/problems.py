@@ -24,6 +24,14 @@ EMBEDDED = {
     "Isolet": ("collections/isolet.npz", "features"),
     "Scene, ResNet-18": ("embeddings/scene8.npz", "resnet18"),
 }
+MORE = {
+    "COIL-20": ("collections/coil20.npz", "features"),
+    "Caltech-101": ("clip/caltech101.npz", "features"),
+    "Pets": ("clip/oxford_pets.npz", "features"),
+    "DTD": ("clip/dtd.npz", "features"),
+    "Cars": ("clip/stanford_cars.npz", "features"),
+    "Flowers": ("clip/oxford_flowers.npz", "features"),
+}
 COLLECTIONS = tuple(EMBEDDED)[:5]
 SCENE = ("Scene", "Scene, ResNet-18")
 UCI = ("Wine", "Ionosphere", "Soybean", "WDBC")
@@ -103,8 +111,8 @@ class Problem:
 @cache
 def load(name: str) -> Problem:
     """Return a set as every method gets it. PCCC's small sets are named ``pccc/NAME``."""
-    if name in EMBEDDED:
-        file, key = EMBEDDED[name]
+    if name in EMBEDDED | MORE:
+        file, key = (EMBEDDED | MORE)[name]
         with np.load(data_folder() / file) as stored:
             return Problem(normalize(stored[key].astype(np.float32)), stored["labels"])
     if name in UCI:
