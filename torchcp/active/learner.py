@@ -204,8 +204,8 @@ class ActiveClustering(ConstrainedSpectralClustering):
             outcome.evidence.names or len(outcome.evidence.pairs.values)
         ):
             warnings.warn(
-                f"alpha={self.alpha} spreads labels, and the pairs that fit is given, and there are "
-                "none. Answers move items and groups without being propagated.",
+                f"alpha={self.alpha} spreads labels and the pairs of fit, and there are none. "
+                "Answers move items and groups without being propagated.",
                 stacklevel=2,
             )
         self._enter([Round.first(outcome, labels)])

@@ -67,6 +67,7 @@ def write_clustering_page(
         clusters=[_cluster(model, items, x, names, violated) for x in by_size[:_MOST_CLUSTERS]],
         others=[(_title(x, names), int(sizes[x])) for x in by_size[_MOST_CLUSTERS:]],
         affinity=affinity,
+        approximate=model.route_ == "truncated",
         misplaced=len(misplaced),
         strays=[(items.labels[row], *side(row)) for row in misplaced[:_MOST_TO_CHECK]],
         flagged=len(flagged),

@@ -113,5 +113,5 @@ def _principal_axes(sample: Tensor) -> Tensor:
 def _neighbor_differences(sample: Tensor) -> Tensor:
     probes = sample[:_PROBES]
     # Three neighbours each, but among a handful of items those would be of other groups.
-    nearest = all_distances(probes, sample).topk(1 + min(len(sample) // 8, 3), largest=False)
+    nearest = all_distances(probes, sample).topk(1 + min(len(sample) // 16, 3), largest=False)
     return (probes[:, None] - sample[nearest.indices[:, 1:]]).flatten(0, 1)

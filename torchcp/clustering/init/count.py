@@ -13,11 +13,11 @@ from torchcp.linalg.matrix import SparseMatrix
 # Counts are tried this factor apart.
 _STEP = 1.15
 # κ varies far less between cuts than the silhouette does. This power evens them out.
-_POWER = 4
+_POWER = 5
 
 
 def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
-    """Return the count, from 2 up, with the highest silhouette × κ⁴ × (1 − chance).
+    """Return the count, from 2 up, with the highest silhouette × κ⁵ × (1 − chance).
 
     Chance is the share of all pairs that lie within a cluster, and κ is Cohen's: how much more
     often linked points do. The silhouette alone likes a few far-flung halves and a dust of cliques

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import Search, Solution, View, best_of
 from torchcp.clustering.search.objective import log_likelihood
 from torchcp.clustering.search.split_merge import halvings
+from torchcp.linalg.matrix import SparseMatrix
 from torchcp.runtime.randomness import shuffled
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
@@ -28,6 +30,8 @@ from torchcp.spectral.kmeans import kmeans
 # The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
 # more among texts and photographs that have topics.
 _UNRELATED = 0.45
+# Lone points make clusters of their own if that is e²⁰ times likelier than a single cluster.
+_CLEARLY = 20
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
 _CRUMB = 0.25
 # Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
@@ -70,14 +74,16 @@ def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
     if geometry.centred is None or len(points) < 2:
         return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
     even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
-    nearest = single_linkage(points, geometry.graph.entries)
-    if count:
-        plain = [nearest.cut(count), average_linkage(geometry.centred[geometry.items], tree, count)]
-        # Where clusters overlap, none is likelier than one, and a few strays are no find.
-        plain = [x for x in plain if x.max() < count and log_likelihood(points, x) * len(x) > 5]
-    else:
-        plain = [torch.zeros_like(even), *map(nearest.cut, nearest.gaps(len(points)))]
-    best = max(*plain, even, key=lambda x: round(log_likelihood(points, x), 4)) if plain else even
+    centred, edges = geometry.centred[geometry.items], geometry.graph.entries
+    best = _set_apart(centred, edges, even, count)
+    if count and best is even:
+        loose = average_linkage(centred, tree, count)
+        cuts = [cut_share(edges, labels) for labels in (loose, even)]
+        # A giant that the even clusters had to cut through, and not weak classes lumped together.
+        if cuts[0] < cuts[1] / 5 and log_likelihood(points, loose) > max(
+            log_likelihood(points, even), 0
+        ):
+            best = loose
     if not count and _only_copies_are_alike(geometry, best):
         best = torch.arange(len(points), device=points.device)
     if best.max() >= search.limit:
@@ -88,6 +94,22 @@ def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
     found = [(best, View(points, points.shape[1], False))]
     differs = len(Partition.of(best, even).owner) > (count or len(points))
     return [*found, (even, None)] if differs and len(search.pairs.values) else [*found]
+
+
+def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | None) -> Tensor:
+    """Return the likeliest clusters of single linkage, down to one, unless ``rival`` is likelier.
+
+    Here every feature counts as independent, so that faint structure is not taken for none.
+    """
+    tree = single_linkage(points, edges)
+    likelihood = partial(log_likelihood, points, width=points.shape[1])
+    if count:
+        # Where clusters overlap, none is likelier than one, and a few strays are no find.
+        cut = tree.cut(count)
+        cuts = [cut] if cut.max() < count and likelihood(cut) * len(cut) > _CLEARLY else []
+    else:
+        cuts = [torch.zeros_like(rival), *map(tree.cut, tree.gaps(len(points)))]
+    return max([*cuts, rival], key=lambda labels: round(likelihood(labels), 4))
 
 
 def _only_copies_are_alike(geometry: Geometry, labels: Tensor) -> bool:

@@ -16,7 +16,7 @@ from torchcp.clustering.partition import compact, group_means
 from torchcp.clustering.search.belief_propagation import likelihood
 
 # Real features vary together, and tell about as much as this many independent ones.
-_WIDTH = 20
+_WIDTH = 24
 # Low enough for three must-links to join two groups that the features set far apart.
 _FEATURES_WORTH = 2.0
 # No pair is taken as certain: one that goes against all else costs log 0.01.
@@ -39,10 +39,11 @@ def objective(
     return _FEATURES_WORTH * log_likelihood(points, labels) + of_pairs
 
 
-def log_likelihood(points: Tensor, labels: Tensor) -> float:
+def log_likelihood(points: Tensor, labels: Tensor, width: int = _WIDTH) -> float:
     """Return the first term's mean: 0 for one cluster, and below 0 for any that cut up noise.
 
-    The centres are integrated out, so each but the first pays for its own place.
+    The centres are integrated out, so each but the first pays for its own place. ``width`` is
+    the most features that are taken as independent.
     """
     centres, sizes = group_means(points, labels := compact(labels))
     size, count, sizes = len(points), len(sizes), sizes.double()
@@ -54,8 +55,10 @@ def log_likelihood(points: Tensor, labels: Tensor) -> float:
     # The centres are drawn from one Gaussian, whose variance is so many times a cluster's.
     spread = centres.var(dim=0).sum() / noise - sizes.reciprocal().mean()
     variances = 1 + sizes * spread.clamp(min=0)
-    price = variances.log().sum() + ((sizes / variances).sum() / size).log()
-    fit = min(points.shape[1], _WIDTH) / 2 * (size * (overall / noise).log() - price)
+    weights = (sizes / variances).to(centres)
+    between = weights @ (centres - weights @ centres / weights.sum()).square().sum(dim=1)
+    price = variances.log().sum() + (weights.sum() / size).log() + (within + between) / noise
+    fit = min(points.shape[1], width) / 2 * ((size - 1) * (1 + (overall / noise).log()) - price)
     # Any numbering of the clusters is the same partition.
     prior = sizes @ (sizes / size).log() + math.lgamma(count + 1)
     return (fit + prior).item() / size
