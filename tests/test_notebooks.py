@@ -62,6 +62,14 @@ def test_text_image_retrieval(run):
         assert image_query > 0.31
 
 
+def test_names_and_feedback(run):
+    printed = run("names_and_feedback", "pascal_sentences")
+    nearest, spread = numbers(r"nearest name (\S+).*propagation (\S+)", printed)
+    before, after = numbers(r"Before: (\d+).*After: (\d+)", printed)
+    assert spread > nearest
+    assert after > before + 5
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_has_a_test_no_outputs_and_sound_links(path):
     notebook = nbformat.read(path, as_version=4)

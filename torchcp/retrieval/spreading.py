@@ -20,8 +20,6 @@ from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sparse_matmul
 from torchcp.propagation.seeds import propagate_seeds
 
-spread_over = propagate_seeds
-
 # How many times a weight falls by e, from a typical item's nearest neighbour to its k-th.
 _DECAY = {"flat": 1.0, "medium": 3.0, "steep": 6.0}
 _MAX_EDGES = 3_200_000
