@@ -66,7 +66,7 @@ def dense_loss(z, a, b, graphs, *, one_source, by_label):
     if one_source:
         total = (logits.exp() * (1 - torch.eye(60))).sum(1, keepdim=True)
     else:
-        total = logits.exp().sum() / 60
+        total = logits.exp().sum(1) @ weights / weights.sum()
     return (weights * (normalize(f.relu(), p=1) * (total.log() - logits)).sum(1)).mean()
 
 

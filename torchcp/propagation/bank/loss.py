@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from torchcp.constraints import Constraints
 from torchcp.graph import Graph, knn_graph
@@ -22,6 +23,7 @@ from torchcp.runtime.errors import check_count
 _ONSET = 0.25
 # Twice as many cells take twice as long, and gain nothing on the benchmarks.
 _ITEMS_PER_CELL = 8
+_TINY = 1e-20
 
 
 class PropagationLoss(nn.Module):
@@ -158,7 +160,8 @@ class PropagationLoss(nn.Module):
         else:
             # One softmax over the whole block. Row by row, each item's cosines could shift as they
             # liked, and the other source's queries would rank by those shifts.
-            total = logits.logsumexp(dim=1).logsumexp(dim=0) - math.log(len(rows))
+            shares = normalize(weights + _TINY, p=1, dim=0, eps=0)
+            total = (logits.logsumexp(dim=1) + shares.log()).logsumexp(dim=0)
         # The mean logit under the targets is the logit of their centre.
         return (weights * (total - (scaled * own.centres[member]).sum(dim=1))).mean()
 

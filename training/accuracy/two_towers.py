@@ -1,0 +1,99 @@
+"""Two plain towers on Wikipedia with a tenth of the labels, trained by PropagationLoss alone.
+
+python -m training.accuracy.two_towers [--seeds 3]
+"""
+
+import argparse
+from statistics import mean
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+import torchcp
+from torchcp.collection.split import hold_out
+from torchcp.data import WikipediaDataModule
+from training.common.quiet import quiet_trainer
+from training.common.tables import print_table
+
+EPOCHS = 20
+
+
+class Tower(nn.Module):
+    """A small network over the square roots of histograms."""
+
+    def __init__(self, histograms: Tensor, noise: float) -> None:
+        super().__init__()
+        roots, self.noise = histograms.float().sqrt(), noise
+        self.register_buffer("mean", roots.mean(dim=0))
+        self.register_buffer("scale", roots.var(dim=0).sum().sqrt())
+        self.layers = nn.Sequential(nn.Linear(roots.shape[1], 512), nn.ReLU(), nn.Linear(512, 64))
+
+    def forward(self, histograms: Tensor) -> Tensor:
+        x = (histograms.float().sqrt() - self.mean) / self.scale
+        return self.layers(4 * (x + self.training * self.noise * torch.randn_like(x)))
+
+
+class TwoTowers(lightning.LightningModule):
+    def __init__(self, sources: dict[str, Tensor], loss: nn.Module, noise: float) -> None:
+        super().__init__()
+        self.image, self.text = Tower(sources["image"], noise), Tower(sources["text"], noise)
+        self.loss = loss
+
+    def forward(self, batch: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        return self.image(batch["image"]), self.text(batch["text"])
+
+    def training_step(self, batch: dict[str, Tensor]) -> Tensor:
+        return self.loss(self(batch), (batch["index"], batch["index"]))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.AdamW(self.parameters(), 3e-3)
+        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)]
+
+
+class Contrastive(nn.Module):
+    """CLIP's loss, in which labelled classmates count as partners too."""
+
+    def __init__(self, constraints: torchcp.Constraints) -> None:
+        super().__init__()
+        self.register_buffer("partners", constraints.to_dense().fill_diagonal_(1))
+
+    def forward(self, embeddings: tuple[Tensor, Tensor], index: tuple[Tensor, Tensor]) -> Tensor:
+        logits = normalize(embeddings[0]) @ normalize(embeddings[1]).T / 0.2
+        partners = self.partners[index[0]][:, index[1]]
+        return sum(
+            torchcp.soft_target_loss(x, partners, kind="softmax") for x in (logits, logits.T)
+        )
+
+
+def mean_map(make: Any, noise: float, seed: int) -> float:
+    torch.manual_seed(seed)
+    data = WikipediaDataModule(batch_size=128)
+    data.setup()
+    train, test = data.splits["train"], data.splits["test"]
+    labels = train.labels.where(hold_out(train.labels, train.labels >= 0, 0.1, seed), -1)
+    model = TwoTowers(train.sources, make(torchcp.Constraints.from_labels(labels, labels)), noise)
+    quiet_trainer(max_epochs=EPOCHS, enable_checkpointing=False).fit(model, data)
+    images, texts = (normalize(x.detach()) for x in model.eval()(test.sources))
+    ways = images @ texts.T, texts @ images.T
+    return mean(torchcp.mean_average_precision(x, test.labels, test.labels).item() for x in ways)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds = range(parser.parse_args().seeds)
+    methods = {
+        "`PropagationLoss`": (torchcp.PropagationLoss, 0.08),
+        "The same without noise": (torchcp.PropagationLoss, 0.0),
+        "The loss, nothing spread": (lambda z: torchcp.PropagationLoss(z, alpha=1e-9), 0.08),
+        "Contrastive loss": (Contrastive, 0.08),
+    }
+    rows = ([name, mean(mean_map(*how, seed) for seed in seeds)] for name, how in methods.items())
+    print_table(["Loss", "Mean MAP"], rows)
+
+
+if __name__ == "__main__":
+    main()
