@@ -27,6 +27,8 @@ def hard(name):
 
 
 def targets(task):
+    if hasattr(task, "_loss"):
+        return task._refresh.state_dict()["embeddings"]
     if hasattr(task, "_class_scores"):
         return task._class_scores
     return (task._scores[0] if isinstance(task._scores, list) else task._scores).to_dense()

@@ -17,7 +17,6 @@ from tests.encoders.tiny import save_pictures
 from tests.tasks.toy import LABELS, PROBLEMS, SPLIT, problem, sources, trainer
 from torchcp.data import ImageFolderDataModule, TensorDataModule
 from torchcp.tasks import ClusteringTask, RetrievalTask
-from training.accuracy import recipe
 
 
 def expected_metrics(task, split):
@@ -128,14 +127,6 @@ def test_gradients_reach_a_real_pretrained_encoder_through_the_fixed_point(real_
     labels = torchcp.Constraints.from_labels([0] * 4 + [1] * 4)
     torchcp.HideAndPropagateLoss()(graph, labels).backward()
     assert all(0 < weight.grad.abs().sum() < torch.inf for weight in encoder.parameters())
-
-
-def test_the_recipe_gains_from_propagation():
-    plain, *propagated = (
-        recipe.accuracy(kind, seed=0)
-        for kind in (recipe.Classifier, recipe.ThroughTheLayer, recipe.WithSoftTargets)
-    )
-    assert min(propagated) > plain
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,8 @@ class HideAndPropagateLoss(nn.Module):
     |Z|. It is low when linked items lie near other linked items, and its gradient reaches the
     features through the fixed point and the graph's weights.
 
-    It sees one batch, which needs at least three labels of each class in it, and pays from about
-    five. With fewer it does harm, and warns once: use :class:`PropagationLoss` there.
+    It sees one batch, which needs at least three labels of each class in it. With fewer it does
+    harm, and warns once: use :class:`PropagationLoss` there.
 
     Args:
         layer: The :class:`E2CP` or :class:`MSCP` layer; ``E2CP()`` unless given.

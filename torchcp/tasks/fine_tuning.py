@@ -7,35 +7,31 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import normalize
 
 from torchcp.clustering import persistence
 from torchcp.clustering.estimator import ConstrainedSpectralClustering
 from torchcp.constraints import Constraints
 from torchcp.constraints.labels import is_labelled
 from torchcp.data.base import check_fraction
-from torchcp.graph import knn_graph
-from torchcp.graph.weights import typical
-from torchcp.linalg.lazy import LazyMatrix
-from torchcp.linalg.tensors import as_float, full_precision
+from torchcp.linalg.tensors import as_float
 from torchcp.propagation import E2CP
+from torchcp.propagation.bank.loss import PropagationLoss
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.storage import from_json_tensor, to_json_tensor
 from torchcp.tasks.base import Batch, Task
 from torchcp.tasks.guidance import Guidance, cluster_metrics
 from torchcp.tasks.refresh import embed_rows
 
-_TEMPERATURE = 0.1
 # Chosen on BANKING77's training file, where classes without labels blur if nothing holds them.
-_ANCHOR_WEIGHT = 5.0
+_ANCHOR_WEIGHT = 2.5
 
 
 class FineTuningTask(Task):
     """Fine-tune an encoder for :class:`torchcp.ConstrainedSpectralClustering`. Logs ARI and NMI.
 
-    In each epoch, E²CP spreads the pairs or labels over the graph of the present embeddings, and
-    each item is drawn toward those that it has a positive score with. Where classes may lack
-    labels, an item that little has reached is held where it began. The model is the encoder, a
+    It trains by :class:`torchcp.PropagationLoss`, whose bank it fills before each epoch. Where
+    classes may lack labels, items are also held near where they began. The model is the encoder, a
     linear map, and the estimator fitted on their output. At the end the trained weights stay only
     if they cluster the held-out pairs or labels better than the frozen ones did.
 
@@ -71,7 +67,7 @@ class FineTuningTask(Task):
         tune_blocks: int | None = 1,
         held_out: float = 0.15,
         alpha: float = 0.8,
-        n_neighbors: int = 20,
+        n_neighbors: int = 10,
         noise: float = 0.03,
         lr: float = 1e-3,
         encoder_lr: float = 1e-4,
@@ -90,7 +86,7 @@ class FineTuningTask(Task):
         check_count("n_clusters", 1 if n_clusters is None else n_clusters)
         check_count("n_neighbors", n_neighbors)
         self.n_clusters, self.n_neighbors = n_clusters, n_neighbors
-        self.held_out, self.layer = check_fraction("held_out", held_out), E2CP(alpha)
+        self.held_out, self.alpha = check_fraction("held_out", held_out), E2CP(alpha).alpha
         self.estimator: Any = None
 
     def _build(self, widths: list[int], n_items: int, n_classes: int) -> None:
@@ -133,23 +129,21 @@ class FineTuningTask(Task):
             if self._guidance.can_judge:
                 self.frozen_score.fill_(self._score())
             self._anchors = self._directions(embeddings)
-        self._memory = self._directions(embeddings)
-        self._anchors = self._anchors.to(self._memory)
-        self._scores = self._propagate(self._constraints())
+        self._anchors = self._anchors.to(embeddings.device)
+        loss = PropagationLoss(self._constraints(), alpha=self.alpha, n_neighbors=self.n_neighbors)
+        loss._fill(self._directions(embeddings))
+        # Not a submodule: the refresh's embeddings restore it, so checkpoints need not hold it.
+        self._loss = loss.__call__
 
     def _directions(self, embeddings: Tensor) -> Tensor:
         return normalize(as_float(torch.cat(self._standardize(embeddings), dim=1)))
 
-    def _propagate(self, constraints: Constraints) -> LazyMatrix:
-        graph = knn_graph(self._memory, self.n_neighbors, weights="temperature")
-        return self.layer(graph, constraints)
-
     def _constraints(self) -> Constraints:
         if (labels := self._guidance.shown.get("partial_labels")) is not None:
-            return Constraints.from_labels(labels, balance=True)
+            return Constraints.from_labels(labels)
         pairs, trust, must = self.estimator.pairs_, self.estimator.trust_, self.estimator.links_ > 0
         weights = {"must_link_weight": trust[must], "cannot_link_weight": trust[~must]}
-        return Constraints.from_pairs(pairs[must], pairs[~must], size=len(self._memory), **weights)
+        return Constraints.from_pairs(pairs[must], pairs[~must], size=len(self._anchors), **weights)
 
     def _cluster(self, embeddings: Tensor, guidance: dict[str, Tensor]) -> None:
         estimator = ConstrainedSpectralClustering(self.n_clusters, random_state=0)
@@ -162,23 +156,10 @@ class FineTuningTask(Task):
         index = batch["index"]
         features = torch.cat([source(batch) for source in self.sources], dim=1)
         points = normalize(as_float(features + self.change(features)))
-        losses = self._losses(index, points)
+        drift = 1 - (points * self._anchors[index]).sum(dim=1).mean()
+        losses = {"scores": self._loss(points, index), "drift": drift}
         self._log_losses(losses, len(index))
-        # Not in place: the backward pass still needs the memory that the loss has read.
-        self._memory = self._memory.index_copy(0, index, points.detach())
-        return losses["scores"] + self._anchor_weight * losses["drift"]
-
-    @full_precision
-    def _losses(self, index: Tensor, points: Tensor) -> dict[str, Tensor]:
-        """Draw each item toward its positive scores as far as any reached it, and else hold it."""
-        itself = index[:, None]
-        scores = self._scores.block(index).clamp(min=0).scatter(1, itself, 0).to(points)
-        mass = scores.sum(dim=1)
-        reach = (mass / typical(mass)).clamp(max=1).square()
-        logits = (points @ self._memory.T / _TEMPERATURE).scatter(1, itself, -1 / _TEMPERATURE)
-        surprise = cross_entropy(logits, normalize(scores, p=1), reduction="none")
-        drift = 1 - (points * self._anchors[index]).sum(dim=1)
-        return {"scores": (reach * surprise).mean(), "drift": ((1 - reach) * drift).mean()}
+        return losses["scores"] + self._anchor_weight * drift
 
     def _end_epoch(self, *, last: bool) -> None:
         embeddings, guidance = embed_rows(self.trainer, self), self._guidance

@@ -16,10 +16,8 @@ from typing import Any
 import torch
 import yaml
 
-from torchcp import ConstrainedSpectralClustering, Constraints
+from torchcp import ConstrainedSpectralClustering
 from torchcp.data.base import BaseDataModule
-from torchcp.linalg.forms import Dense
-from torchcp.linalg.lazy import LazyMatrix
 from torchcp.tasks import FineTuningTask
 from torchcp.tasks.guidance import Guidance, cluster_metrics
 from training.common.quiet import quiet_trainer
@@ -29,13 +27,6 @@ from training.common.timing import timed
 CONFIGS = Path(__file__).parents[2] / "configs"
 Config = dict[str, Any]
 Row = list[str | float]
-
-
-class Unpropagated(FineTuningTask):
-    """The same training toward the given pairs or labels alone."""
-
-    def _propagate(self, constraints: Constraints) -> LazyMatrix:
-        return Dense(constraints.to_dense().to(self.device))
 
 
 def read_data(config: Config, *, raw: bool) -> BaseDataModule:
@@ -57,10 +48,10 @@ def frozen(config: Config) -> Row:
     return [found["accuracy"], found["ari"], found["nmi"], ""]
 
 
-def trained(config: Config, kind: type[FineTuningTask], **changes: Any) -> Row:
+def trained(config: Config, **changes: Any) -> Row:
     torch.manual_seed(config["seed_everything"])
     options = config["model"]["init_args"] | changes
-    task, data = kind(**options), read_data(config, raw=bool(options["encoders"]))
+    task, data = FineTuningTask(**options), read_data(config, raw=bool(options["encoders"]))
     trainer = quiet_trainer(max_epochs=config["trainer"]["max_epochs"], enable_checkpointing=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The frozen encoder is kept")  # The last cell shows it.
@@ -73,9 +64,10 @@ def trained(config: Config, kind: type[FineTuningTask], **changes: Any) -> Row:
 
 METHODS: dict[str, Callable[[Config], Row]] = {
     "frozen": frozen,
-    "linear": partial(trained, kind=FineTuningTask, encoders=None),
-    "tuned": partial(trained, kind=FineTuningTask),
-    "unpropagated": partial(trained, kind=Unpropagated),
+    "linear": partial(trained, encoders=None),
+    "tuned": trained,
+    # At so small an α, nothing leaves the items that it was given for.
+    "unpropagated": partial(trained, alpha=1e-20),
 }
 
 

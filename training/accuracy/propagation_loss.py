@@ -115,7 +115,7 @@ def propagation(labels: Tensor, **options: float) -> Extra:
 
 
 # At so small an α, nothing leaves the items that it was given for.
-UNSPREAD = {"alpha": 1e-9}
+UNSPREAD = {"alpha": 1e-20}
 EXTRAS = {
     "Cross-entropy alone": nothing,
     "With pseudo-labels": pseudo_labels,

@@ -88,7 +88,7 @@ def main() -> None:
     methods = {
         "`PropagationLoss`": (torchcp.PropagationLoss, 0.08),
         "The same without noise": (torchcp.PropagationLoss, 0.0),
-        "The loss, nothing spread": (lambda z: torchcp.PropagationLoss(z, alpha=1e-9), 0.08),
+        "The loss, nothing spread": (lambda z: torchcp.PropagationLoss(z, alpha=1e-20), 0.08),
         "Contrastive loss": (Contrastive, 0.08),
     }
     rows = ([name, mean(mean_map(*how, seed) for seed in seeds)] for name, how in methods.items())

@@ -18,6 +18,7 @@ from torchcp.propagation.bank.memory import Bank
 from torchcp.propagation.bank.targets import Source, Targets
 from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.errors import check_count
+from torchcp.runtime.randomness import make_generator
 
 # With a smaller share of the constraints in the graph, all items gather around those few.
 _ONSET = 0.25
@@ -103,6 +104,16 @@ class PropagationLoss(nn.Module):
                     self._refresh()
         losses = [self._loss(batch, side, len(batches)) for side, batch in enumerate(batches)]
         return torch.stack(losses).sum()
+
+    @full_precision
+    @torch.no_grad()
+    def _fill(self, embeddings: Tensor) -> None:
+        """Start from the whole training set's embeddings, as if a long run had seen them."""
+        order = torch.randperm(len(embeddings), generator=make_generator(0), device="cpu")
+        self._follow(batches := read_batches(embeddings[order], order, self._constraints.shape))
+        self.bank.update(batches, gather=False)
+        self.bank.steps = 4 * self.refresh_every  # Past the early, frequent refreshes.
+        self._refresh()
 
     def _follow(self, batches: list[Batch]) -> None:
         """Go to the batch's device, if it is one that this loss can take."""

@@ -45,11 +45,12 @@ class Bank(State):
                 "a PropagationLoss of its own."
             )
 
-    def update(self, batches: list[Batch]) -> None:
-        """Move each source's rows halfway to their new directions, on every rank alike."""
+    def update(self, batches: list[Batch], *, gather: bool = True) -> None:
+        """Move each source's rows halfway to their new directions, and those of the other ranks."""
         directions = torch.cat([each for each, _ in batches]).float()
         rows = torch.cat([each + at * self.shape[0] for at, (_, each) in enumerate(batches)])
-        directions, rows = self._exchange(directions, rows)
+        if gather:
+            directions, rows = self._exchange(directions, rows)
         if not self.steps:
             size = sum(self.shape[: len(batches)])
             self.vectors = directions.new_zeros(size, directions.shape[1])
