@@ -72,7 +72,9 @@ def test_a_subject_and_a_body_are_joined(columns, header):
 
 
 def test_set_phrases_are_left_out_unless_their_column_is_named(columns):
-    path = columns("id,Subject,Description", NUMBERS, MESSAGES, [DETAILS[0], *PHRASES[1:]])
+    path = columns(
+        "id,Subject,Description", NUMBERS, MESSAGES, [f"{DETAILS[0]}\n\n{PHRASES[1]}", *PHRASES[1:]]
+    )
     assert read_texts(path).texts == [f"{MESSAGES[0]}\n{DETAILS[0]}", *MESSAGES[1:]]
     named = read_texts(path, text_column=["Description", "Subject"])
     assert named.texts[1] == f"{PHRASES[1]}\n{MESSAGES[1]}"

@@ -1,7 +1,8 @@
 """What a person changed in an output, and which of its names therefore count as labels."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import partial
 from heapq import nlargest
 from typing import NamedTuple
 
@@ -51,23 +52,25 @@ def vouched_names(
         changed[item] or sure == 1 or name == own[item] or (is_sifted and bool(after[item]))
         for item, (name, sure) in enumerate(zip(names, earlier.confidence, strict=True))
     ]
-    for item in _anchors(names, changed, kept, earlier.confidence):
+    for item in _anchors(earlier, names, changed, kept):
         kept[item] = True
     return [name if keep else "" for name, keep in zip(names, kept, strict=True)]
 
 
-def _anchors(
-    names: list[str], changed: list[bool], kept: list[bool], confidence: list[float]
-) -> list[int]:
-    """Return the surest members of each group that rows were moved into, unless it has labels.
+def _anchors(earlier: Output, names: list[str], changed: list[bool], kept: list[bool]) -> list[int]:
+    """Return the surest members of the unlabelled groups that rows were moved into, and out of.
 
-    Without them, the moved rows would carry the group's name away and not join it.
+    Without the first, a moved row would carry its new group's name away and not join it. Without
+    the second, it would take all of its old group along.
     """
-    members, targets = defaultdict(list), set()
-    for item, name in enumerate(map(class_key, names)):
+    stayed, moves = defaultdict(list), []
+    for item, (old, new) in enumerate(zip(earlier.names, names, strict=True)):
         if changed[item]:
-            targets.add(name)
+            moves.append((class_key(old), class_key(new)))
         else:
-            members[name].append(item)
-    bare = (members[name] for name in targets if not any(kept[item] for item in members[name]))
-    return [item for group in bare for item in nlargest(_ANCHORS, group, confidence.__getitem__)]
+            stayed[class_key(new)].append(item)
+    bare = {name for name, items in stayed.items() if name and not any(kept[x] for x in items)}
+    left = Counter(old for old, new in moves if new in bare)
+    groups = {new for _, new in moves} | {old for old in left if left[old] < len(stayed[old])}
+    surest = partial(nlargest, _ANCHORS, key=earlier.confidence.__getitem__)
+    return [item for name in groups & bare for item in surest(stayed[name])]

@@ -7,27 +7,27 @@ from torchcp.formats.io.decoding import folded
 from torchcp.formats.io.markup import shown_text
 from torchcp.formats.table.table import Table
 
-# A cell that stands on one row in twenty, and on three at least, is a set phrase.
+# A line that stands on one row in twenty, and on three at least, is a set phrase.
 _PHRASE_SHARE, _PHRASE_ROWS = 0.05, 3
 
 
 def joined_texts(table: Table, columns: Sequence[int], *, whole: bool) -> list[str]:
     """Return the text that each row shows in ``columns``, a cell to a line.
 
-    Unless they are wanted ``whole``, a row that has words of its own goes without set phrases such
-    as "See subject" or "Contact form", by which unrelated rows would be grouped.
+    Unless they are wanted ``whole``, a row that has words of its own goes without set phrases, by
+    which unrelated rows would be grouped: "See subject", a signature, the headings of a template.
     """
-    shown = [list(_shown(table, column)) for column in columns]
-    if len(shown) == 1:
-        return shown[0]
-    counts = Counter(folded(cell) for cells in shown for cell in cells)
-    often = max(_PHRASE_SHARE * len(table.rows), _PHRASE_ROWS)
+    shown = zip(*(_shown(table, column) for column in columns), strict=True)
+    texts = ["\n".join(filter(None, cells)) for cells in shown]
+    return texts if whole or len(columns) == 1 else _without_set_phrases(texts)
 
-    def join(cells: Sequence[str]) -> str:
-        own = [] if whole else [cell for cell in cells if cell and counts[folded(cell)] < often]
-        return "\n".join(own or filter(None, cells))
 
-    return list(map(join, zip(*shown, strict=True)))
+def _without_set_phrases(texts: list[str]) -> list[str]:
+    rows = [{folded(line): line for line in text.split("\n")} for text in texts]
+    counts = Counter(key for lines in rows for key in lines)
+    often = max(_PHRASE_SHARE * len(rows), _PHRASE_ROWS)
+    own = ([line for key, line in lines.items() if key and counts[key] < often] for lines in rows)
+    return ["\n".join(lines) or text for lines, text in zip(own, texts, strict=True)]
 
 
 def _shown(table: Table, column: int) -> Iterator[str]:
