@@ -14,6 +14,7 @@ theme:
   font: false # Nothing is fetched from another host.
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
 hooks: [docs/hooks/pages.py, docs/hooks/formulas.py]
 
 markdown_extensions:

@@ -9,7 +9,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[2]
-TOP_LEVEL = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+TOP_LEVEL = {page.name: page.name for page in ROOT.glob("*.md")} | {"README.md": "index.md"}
 PACKAGES = ["", ".tasks", ".data", ".data.readers", ".encoders", ".report"]
 LINK = re.compile(r"\[([^\]]*)\]\((?!\w+:|#)([^)]+)\)")
 

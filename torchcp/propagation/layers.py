@@ -105,7 +105,7 @@ class E2CP(_Propagation):
             L = I − S and μ = α / (1 − α). The result is dense.
         solver: ``"chebyshev"``, or the paper's ``"plain"`` iteration.
         tol: Relative residual to reach; 1e-5 in float32 and 1e-10 in float64 unless given.
-        max_steps: Raise :class:`ConvergenceError` rather than take more steps.
+        max_steps: Raise :class:`ConvergenceError` past this many steps; 10,000 unless given.
         route: ``"dense"`` and ``"factored"`` are exact, ``"truncated"`` is approximate, and
             ``"auto"`` takes the cheaper exact one if it fits the budget, and otherwise warns.
         memory_budget: Bytes that a route may use. Unless given, ``"auto"`` plans with 1 GiB and
