@@ -1,6 +1,8 @@
 """What the package exports, what importing it costs, and which way its parts depend."""
 
 import ast
+import inspect
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import torchcp
+from tests.release import surface
 
 PACKAGE = Path(torchcp.__file__).parent
 # A folder may import from the rows above its own, and from nothing else.
@@ -32,6 +35,8 @@ HEAVY = {
     *("faiss", "lightning", "matplotlib", "open_clip", "scipy", "sklearn", "timm"),
     *("torch._dynamo", "torchmetrics", "torchvision", "transformers"),
 }
+# Users get these from a function or a class method.
+NOT_CONSTRUCTED = {"Affinity", "Constraints", "Encoder", "Graph", "Scores"}
 USE_THE_LAYERS = """
 import sys, torch, torchcp
 
@@ -51,8 +56,23 @@ def test_the_layers_load_nothing_heavier_than_torch():
     assert not HEAVY & set(run.stdout.split())
 
 
-def test_every_public_name_loads_and_is_documented():
-    assert [name for name in torchcp.__all__ if not getattr(torchcp, name).__doc__] == []
+@pytest.mark.parametrize(
+    "path", [x for x in surface.public_names() if not x.split(".")[-1].isupper()]
+)
+def test_a_public_name_has_its_arguments_and_an_example(path):
+    thing = surface.resolve(path)
+    assert re.search(r"^Examples?:$", inspect.getdoc(thing), re.MULTILINE)
+    if thing.__name__ in NOT_CONSTRUCTED or (
+        inspect.isclass(thing) and issubclass(thing, Exception)
+    ):
+        return
+    # A class may leave to its bases what it hands on to them.
+    owners = surface.own_classes(thing) if inspect.isclass(thing) else [thing]
+    text = "\n".join(inspect.getdoc(owner) or "" for owner in owners)
+    described = {
+        x for line in re.findall(r"^    ([\w, ]+):", text, re.MULTILINE) for x in line.split(", ")
+    }
+    assert set(surface.arguments(thing)["keyword"]) <= described
 
 
 def imports(path):
