@@ -39,9 +39,9 @@ def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
         tensors |= {"choice": naming.choice} | with_prefix("reach.", naming.reach._asdict())
         info["class_names"] = naming.names
     for number, (outcome, labels, _, answers) in enumerate(rounds[-_UNDO_STEPS - 1 :]):
-        own = {"labels": labels, "confidence": outcome.confidence, "trust": outcome.trust.pairs}
-        own |= {"metric": outcome.metric, "classes": outcome.evidence.classes}
-        own = {name: tensor for name, tensor in own.items() if tensor is not None}
+        every = {"labels": labels, "confidence": outcome.confidence, "trust": outcome.trust.pairs}
+        maybe = {"metric": outcome.metric, "classes": outcome.evidence.classes}
+        own = every | {name: tensor for name, tensor in maybe.items() if tensor is not None}
         tensors |= with_prefix(f"round{number}.", own | outcome.partition._asdict())
         facts = {"answers": len(answers.links), "names": outcome.evidence.names}
         facts |= {"flip_rate": outcome.trust.flip_rate, "objective": str(outcome.objective)}

@@ -19,7 +19,7 @@ from torchcp.clustering.graph.inputs import (
 from torchcp.clustering.numbering import number_clusters, read_previous
 from torchcp.clustering.paper import as_published, paper_graph
 from torchcp.clustering.pipeline import Outcome, Pipeline
-from torchcp.clustering.supervision.evidence import Evidence, pairs_of_points
+from torchcp.clustering.supervision.evidence import Evidence
 from torchcp.clustering.supervision.names import ClassNames
 from torchcp.constraints.labels import is_blank
 from torchcp.constraints.pairs import read_pairs
@@ -164,7 +164,7 @@ class ConstrainedSpectralClustering(FittedClusters):
         if y is not None and partial_labels is None:
             _warn_if_meant_as_guidance(to_host(y), size)
         pairs = read_pairs(must_link, cannot_link, must_link_weight, cannot_link_weight, size)
-        previous = read_previous(previous_labels, size)
+        previous = None if previous_labels is None else read_previous(previous_labels, size)
         self._fit(X, pipeline, pairs, partial_labels, previous, class_features, class_names)
         return self
 
@@ -194,19 +194,15 @@ class ConstrainedSpectralClustering(FittedClusters):
             X = as_matrix(X, "X").detach().to(device)
             names = X, ClassNames.read(class_features, class_names, X)
         geometry, graph = self._geometry(X, device, pipeline.generator)
-        if self.refine:
+        if self.refine or graph is None:
             outcome, embedding = pipeline.fit(geometry, evidence, names), None
             warn_of_copies(geometry, evidence)
         else:
-            assert graph is not None
             outcome, embedding = as_published(pipeline, geometry, graph, evidence)
         pipeline.check_outcome(outcome)
-        fitted = outcome.geometry
-        check_components(
-            fitted.graph, pairs_of_points(evidence.pairs, fitted.point), self.n_clusters
-        )
+        check_components(outcome.geometry, evidence, self.n_clusters)
         self._take(outcome, number_clusters(outcome.partition.labels, previous))
-        vars(self).pop("graph_", None)
+        self.__dict__.pop("graph_", None)
         if graph is not None:
             self.graph_ = graph
         if embedding is not None:

@@ -67,10 +67,8 @@ def name_clusters(
     return found
 
 
-def read_previous(previous: Any, size: int) -> Tensor | None:
+def read_previous(previous: Any, size: int) -> Tensor:
     """Check ``previous_labels``."""
-    if previous is None:
-        return None
     numbers = as_tensor(previous, "previous_labels")
     if numbers.shape != (size,):
         raise ValueError(

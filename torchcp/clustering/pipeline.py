@@ -86,17 +86,13 @@ class Pipeline:
         search, trust = self.search(self.parted(geometry, evidence), evidence)
         gain = route = None
         if len(trust):
-            graph, gain, route = self.propagation.adjust(
-                search.geometry.graph, search.pairs, trust, search.flip_rate
-            )
+            facts = search.geometry.graph, search.pairs, trust, search.flip_rate
+            graph, gain, route = self.propagation.adjust(*facts)
             search = replace(search, geometry=replace(search.geometry, adjusted=graph))
-        if names is None:
-            outcome = self.conclude(
-                best_start(search, -(-self.n_init // 2), self.generator), evidence
-            )
-        else:
-            outcome = self._named(search, evidence, *names)
-        return outcome._replace(gain=gain, route=route)
+        if names is not None:
+            return self._named(search, evidence, *names)._replace(gain=gain, route=route)
+        solution = best_start(search, math.ceil(self.n_init / 2), self.generator)
+        return self.conclude(solution, evidence)._replace(gain=gain, route=route)
 
     def _named(
         self, search: Search, evidence: Evidence, features: Tensor, given: ClassNames
@@ -134,9 +130,8 @@ class Pipeline:
         if groups and not steady:
             *_, pieces = halvings(solution.view.points, solution.odds.best(solution.odds.parts))
             solution = search.with_metric(search.regrouped(solution, pieces) or solution)
-        return self.conclude(solution, evidence)._replace(
-            gain=outcome.gain, route=outcome.route, naming=outcome.naming
-        )
+        kept = {name: getattr(outcome, name) for name in ("gain", "route", "naming")}
+        return self.conclude(solution, evidence)._replace(**kept)
 
     def resume(self, outcome: Outcome, *, steady: bool = False) -> Solution:
         """Take one step from an outcome's clusters."""
@@ -160,47 +155,44 @@ class Pipeline:
     def search(self, geometry: Geometry, evidence: Evidence) -> tuple[Search, Tensor]:
         """Set up a search among the points, and return it with the trust in each of its pairs."""
         pairs, classes = evidence.on_points(geometry.point)
-        trust, allowed = Trust(torch.ones_like(pairs.values), 0.0), 1e-3
+        trust, count = Trust(torch.ones_like(pairs.values), 0.0), self.n_clusters
         if self.trust and len(pairs.values):
-            trust, allowed = (
-                estimate_trust(pairs, geometry.closeness, self.n_clusters),
-                LENIENCE,
-            )
-        limit, alpha = self.limit(len(geometry)), self.propagation.alpha
+            trust = estimate_trust(pairs, geometry.closeness, count)
+        limit, lenience = self.limit(len(geometry)), LENIENCE if self.trust else 1e-3
         classes = classes if len(evidence.names) <= limit else None
-        search = Search(
-            geometry, pairs, classes, alpha, self.n_clusters, limit, trust.flip_rate, allowed
-        )
-        return search, trust.pairs
+        settings = self.propagation.alpha, count, limit, trust.flip_rate, lenience
+        return Search(geometry, pairs, classes, *settings), trust.pairs
 
     def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
         """Obey the pairs, unless some have shown to be wrong, and return to the items."""
-        search, solution, point = lenient.search, lenient, lenient.search.geometry.point
-        held_out = lenient.beliefs.held_out
+        search, held_out = lenient.search, lenient.beliefs.held_out
         search = replace(search, flip_rate=confirmed(search.flip_rate, search.pairs, held_out))
-        flip_rate = 0.0 if self.enforce else search.flip_rate
-        if len(search.pairs.values):
-            final = replace(search, flip_rate=flip_rate, lenience=0.0)
-            solution = final.step(lenient.partition, lenient.view, rounds=2 * BELIEF_ROUNDS)
-        labels = solution.labels
-        if len(evidence.pairs.values) and not flip_rate:
-            firm = evidence.firm(point, weighted_too=self.enforce)
-            labels = settle(
-                labels, solution.odds, firm, solution.pinned, search.limit, insist=self.enforce
-            )
-        labels = fill(labels, search.count or 0, solution.chance_of(labels), search.pairs)
-        parts = solution.partition.parts
+        solution, labels = self._obey(search, lenient, evidence)
+        parts, point = solution.partition.parts, search.geometry.point
         owner = torch.empty_like(solution.partition.owner).scatter_(0, parts, solution.labels)
         parts, owner = Partition(parts, owner).moved_to(labels)
         partition = Partition(parts[point], owner)
 
-        right = probability_right(held_out, search.pairs.values, search.flip_rate)
-        right = evidence.from_points(search.pairs.with_values(1 - right), point).neg_().add_(1)
+        doubt = 1 - probability_right(held_out, search.pairs.values, search.flip_rate)
+        right = 1 - evidence.from_points(search.pairs.with_values(doubt), point)
         overruled = evidence.contradictions() & evidence.violated(partition.labels)
         right = right.where(~overruled, right / 2) if self.trust else torch.ones_like(right)
         trust, confidence = Trust(right, search.flip_rate), solution.chance_of(labels)[point]
         found = search.objective(labels, held_out), lenient.view.metric
         return Outcome(search.geometry, evidence, partition, confidence, trust, *found)
+
+    def _obey(
+        self, search: Search, solution: Solution, evidence: Evidence
+    ) -> tuple[Solution, Tensor]:
+        """Return a last step without lenience, and its clusters with believed pairs held."""
+        search = replace(search, flip_rate=0.0 if self.enforce else search.flip_rate, lenience=0.0)
+        if len(search.pairs.values):
+            solution = search.step(solution.partition, solution.view, rounds=2 * BELIEF_ROUNDS)
+        labels, odds, pinned = solution.labels, solution.odds, solution.pinned
+        if len(evidence.pairs.values) and not search.flip_rate:
+            firm = evidence.firm(search.geometry.point, weighted_too=self.enforce)
+            labels = settle(labels, odds, firm, pinned, search.limit, insist=self.enforce)
+        return solution, fill(labels, search.count or 0, solution.chance_of(labels), search.pairs)
 
     def limit(self, size: int) -> int:
         """Return the most clusters that ``size`` items may have."""

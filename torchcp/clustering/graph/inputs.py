@@ -9,10 +9,9 @@ from torch import Tensor
 from torchcp.clustering.graph.copies import first_items
 from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.partition import compact
-from torchcp.clustering.supervision.evidence import Evidence
+from torchcp.clustering.supervision.evidence import Evidence, pairs_of_points
 from torchcp.graph import Graph
 from torchcp.linalg.components import connected_components
-from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import first_true
 from torchcp.spectral.eigenvectors import warn_of_components
 
@@ -40,10 +39,11 @@ def precomputed_graph(affinity: Any, device: torch.device) -> Graph:
     return graph
 
 
-def check_components(graph: Graph, pairs: SparseMatrix, n_clusters: int | None) -> None:
+def check_components(geometry: Geometry, evidence: Evidence, n_clusters: int | None) -> None:
     """Warn if edges and must-links leave more separate groups than clusters were asked for."""
     if n_clusters is None:
         return
+    graph, pairs = geometry.graph, pairs_of_points(evidence.pairs, geometry.point)
     links = [matrix.where(matrix.values > 0) for matrix in (graph.entries, pairs)]
     first, second = torch.cat([torch.stack([each.row, each.col]) for each in links], dim=1)
     warn_of_components(len(connected_components(first, second, len(graph)).unique()), n_clusters)

@@ -2,36 +2,27 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from torchcp.clustering.graph.geometry import NEIGHBORS, THIN, Geometry
+from torchcp.clustering.graph.geometry import THIN
 from torchcp.clustering.graph.whitening import within_metric
-from torchcp.clustering.init.count import clearest_count, cut_share
+from torchcp.clustering.init.count import cut_share
+from torchcp.clustering.init.cuts import first_cuts
 from torchcp.clustering.init.dendrogram import (
     Dendrogram,
     agglomerate,
-    average_linkage,
-    single_linkage,
 )
 from torchcp.clustering.numbering import match
 from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import Search, Solution, View, best_of
-from torchcp.clustering.search.objective import log_likelihood
 from torchcp.clustering.search.split_merge import halvings
-from torchcp.linalg.matrix import SparseMatrix
+from torchcp.graph import Graph
 from torchcp.runtime.randomness import shuffled
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
 
-# The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
-# more among texts and photographs that have topics.
-_UNRELATED = 0.45
-# Lone points make clusters of their own if that is e²⁰ times likelier than a single cluster.
-_CLEARLY = 20
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
 _CRUMB = 0.25
 # Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
@@ -51,145 +42,89 @@ def best_start(search: Search, restarts: int, generator: torch.Generator) -> Sol
         restarts: How often to cool down from a random partition, where that pays.
         generator: For those partitions.
     """
-    geometry, n_pairs = search.geometry, len(search.pairs.values)
-    if (
-        search.class_chances is not None
-        and search.count == search.class_chances.shape[1]
-        and not n_pairs
-    ):
-        return search.step(Partition.of(search.class_chances.argmax(dim=1)))
-    tree = agglomerate(geometry.smoothed, geometry.adjusted.entries)
-    unlabelled = replace(search, classes=None)
-    best = best_of(*(unlabelled.step(Partition.of(cut), view) for cut, view in _cuts(search, tree)))
-    if search.class_chances is not None:
-        best = search.step(Partition.of(_with_classes(search, best.partition.labels)))
-        return search.improve(best) if n_pairs else best
-    best = search.improve(best) if n_pairs else search.step(best.partition, best.view)
-    return _or_restarted(search, _or_spectral(search, best, tree, generator), restarts, generator)
-
-
-def _cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
-    """Return the likeliest cut of the dendrograms, with the view that suits it."""
-    geometry, points, count = search.geometry, search.geometry.points, search.count
-    if geometry.centred is None or len(points) < 2:
-        return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
-    even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
-    centred, edges = geometry.centred[geometry.items], geometry.graph.entries
-    best = _set_apart(centred, edges, even, count)
-    if count and best is even:
-        loose = average_linkage(centred, tree, count)
-        cuts = [cut_share(edges, labels) for labels in (loose, even)]
-        # A giant that the even clusters had to cut through, and not weak classes lumped together.
-        if cuts[0] < cuts[1] / 5 and log_likelihood(points, loose) > max(
-            log_likelihood(points, even), 0
-        ):
-            best = loose
-    if not count and _only_copies_are_alike(geometry, best):
-        best = torch.arange(len(points), device=points.device)
-    if best.max() >= search.limit:
-        best = even = tree.cut(search.limit)
-    if best is even:
-        return [(even, None)]
-    # Where plain distance sets the clusters apart, smoothing could only blur them.
-    found = [(best, View(points, points.shape[1], False))]
-    differs = len(Partition.of(best, even).owner) > (count or len(points))
-    return [*found, (even, None)] if differs and len(search.pairs.values) else [*found]
-
-
-def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | None) -> Tensor:
-    """Return the likeliest clusters of single linkage, down to one, unless ``rival`` is likelier.
-
-    Here every feature counts as independent, so that faint structure is not taken for none.
-    """
-    tree = single_linkage(points, edges)
-    likelihood = partial(log_likelihood, points, width=points.shape[1])
-    if count:
-        # Where clusters overlap, none is likelier than one, and a few strays are no find.
-        cut = tree.cut(count)
-        cuts = [cut] if cut.max() < count and likelihood(cut) * len(cut) > _CLEARLY else []
-    else:
-        cuts = [torch.zeros_like(rival), *map(tree.cut, tree.gaps(len(points)))]
-    return max([*cuts, rival], key=lambda labels: round(likelihood(labels), 4))
-
-
-def _only_copies_are_alike(geometry: Geometry, labels: Tensor) -> bool:
-    """Tell whether the points are unrelated records, among which copies are the only groups."""
-    sizes = labels.bincount()
-    has_topics = len(sizes) > 1 and sizes.sort().values[len(sizes) // 2] >= NEIGHBORS / 2
-    if has_topics or geometry.centred is None or len(geometry) == len(geometry.point):
-        return False
-    points = normalize(geometry.centred[geometry.items])
-    nearest = (points[:: len(points) // 256 + 1] @ points.T).topk(2).values[:, 1]
-    return bool(nearest.median() < _UNRELATED)
-
-
-def _with_classes(search: Search, clusters: Tensor) -> Tensor:
-    """Keep the clusters without a label, and give all other points their likeliest class."""
-    classes, chances = search.classes, search.class_chances
-    assert classes is not None
-    assert chances is not None
-    edges, count = search.geometry.adjusted.entries, chances.shape[1]
-    sizes = clusters.bincount()
-    labelled = clusters[classes >= 0].bincount(minlength=len(sizes)) / sizes
-    toward = edges.with_values(edges.values * (labelled > 0)[clusters[edges.col]]).row_sums()
-    toward, volume = group_sums(
-        torch.stack([toward, edges.row_sums()], dim=1), clusters, len(sizes)
-    ).T
-    # A crumb beside labelled clusters is more likely of their classes than one of its own.
-    claim = (
-        labelled
-        + (match(clusters, classes, len(sizes)) >= 0)
-        + (labelled > 0)
-        + toward / volume.clamp(min=1e-12)
+    geometry, chances, has_pairs = (
+        search.geometry,
+        search.class_chances,
+        len(search.pairs.values) > 0,
     )
+    if chances is not None and search.count == chances.shape[1]:
+        start = search.step(Partition.of(chances.argmax(dim=1)))
+        return search.improve(start) if has_pairs else start
+    tree, unlabelled = (
+        agglomerate(geometry.smoothed, geometry.adjusted.entries),
+        replace(search, classes=None),
+    )
+    best = best_of(
+        *(unlabelled.step(Partition.of(cut), view) for cut, view in first_cuts(search, tree))
+    )
+    if chances is not None:
+        start = search.step(Partition.of(_with_classes(search, best.partition.labels, chances)))
+        return search.improve(start) if has_pairs else start
+    best = search.improve(best) if has_pairs else search.step(best.partition, best.view)
+    best = _or_whole(search, _or_winding(search, best, tree, generator), generator)
+    return _or_restarted(search, best, restarts, generator)
+
+
+def _with_classes(search: Search, clusters: Tensor, chances: Tensor) -> Tensor:
+    """Keep the clusters without a label, and give all other points their likeliest class."""
+    classes, edges, sizes = search.classes, search.geometry.adjusted.entries, clusters.bincount()
+    assert classes is not None
+    labelled = clusters[classes >= 0].bincount(minlength=len(sizes)) / sizes
+    # A crumb beside labelled clusters is more likely of their classes than one of its own.
+    toward = edges.with_values(edges.values * (labelled > 0)[clusters[edges.col]]).row_sums()
+    sums = group_sums(torch.stack([toward, edges.row_sums()], dim=1), clusters, len(sizes))
+    claim = sums[:, 0] / sums[:, 1].clamp(min=1e-12) + labelled + (labelled > 0)
+    claim += match(clusters, classes, len(sizes)) >= 0
     spare = len(sizes) if search.count else int((claim < _CRUMB).sum())
-    unnamed = claim.argsort(stable=True)[: min(spare, search.limit - count)]
-    return (count + clusters).where(torch.isin(clusters, unnamed), chances.argmax(dim=1))
+    unnamed = claim.argsort(stable=True)[: min(spare, search.limit - chances.shape[1])]
+    return torch.where(
+        torch.isin(clusters, unnamed), chances.shape[1] + clusters, chances.argmax(dim=1)
+    )
 
 
-def _or_spectral(
+def _or_winding(
     search: Search, best: Solution, tree: Dendrogram, generator: torch.Generator
 ) -> Solution:
-    """Try the graph's eigenvectors, which follow winding clusters and see large ones whole."""
+    """Try the graph's eigenvectors, which follow curves and sheets however they wind."""
     geometry, graph, count = search.geometry, search.geometry.adjusted, best.partition.n_clusters
-    size = len(geometry)
-    large = min(len(search.pairs.values), size) >= _LARGE * count
-    thin = (
-        geometry.is_thin
-        and size <= 10_000
-        and cut_share(graph.entries, best.labels) > _THINNEST_CUT
-    )
-    if thin and not search.count and geometry.space:
-        thin = geometry.points.shape[1] < THIN
-        count = (
-            min(eigengap_count(spectrum_past_gap(graph, generator)), search.limit)
-            if thin
-            else count
-        )
-    if not (large or thin) or count == 1:
-        return best
-    labels = kmeans(spectrum(graph, count, generator).embedding(count), count, 3, generator)
-    pieces = tree.cut(max(2 * math.isqrt(size), 4 * count))
-    if large:
-        *_, pieces = halvings(
-            best.view.points, labels, min(int(math.log2(5 * size / count / _LARGE)), 4)
-        )
-    tried = search.step(Partition.of(labels, pieces), best.view if large else None)
-    tried = search.step(tried.partition, tried.view)
-    if tried.partition.n_clusters < count:
-        return best
 
-    def merit(solution: Solution) -> float:
-        """Round Gaussians cannot like a winding cluster, so here the cut has a say too."""
-        cut = cut_share(graph.entries, solution.labels) + _THINNEST_CUT
-        return solution.objective - _CUT_WORTH * math.log(cut) * thin
+    def cut(solution: Solution) -> float:
+        return cut_share(graph.entries, solution.labels)
 
+    if not geometry.is_thin or len(geometry) > 10_000 or cut(best) <= _THINNEST_CUT:
+        return best
+    if geometry.space and not search.count:
+        if geometry.points.shape[1] >= THIN:
+            return best
+        count = min(eigengap_count(spectrum_past_gap(graph, generator)), search.limit)
+    pieces = tree.cut(max(2 * math.isqrt(len(geometry)), 4 * count))
+    tried = search.step(Partition.of(_spectral(graph, count, generator), pieces))
+    tried = search.step(tried.partition)
     # Fewer clusters always have a thinner cut, so a new count must all but part the graph.
-    parted = (
-        count == best.partition.n_clusters
-        or cut_share(graph.entries, tried.labels) < 2 * _THINNEST_CUT
+    comparable = count == best.partition.n_clusters or cut(tried) < 2 * _THINNEST_CUT
+    if not comparable or tried.partition.n_clusters < max(count, 2):
+        return best
+    # Round Gaussians cannot like a winding cluster, so here the cut has a say too.
+    return max(
+        best, tried, key=lambda x: x.objective - _CUT_WORTH * math.log(cut(x) + _THINNEST_CUT)
     )
-    return max(best, tried, key=merit) if parted else best
+
+
+def _or_whole(search: Search, best: Solution, generator: torch.Generator) -> Solution:
+    """Try the eigenvectors for a few large clusters, whose many pieces merges cannot sort."""
+    size, count = len(search.geometry), best.partition.n_clusters
+    if count < 2 or min(len(search.pairs.values), size) < _LARGE * count:
+        return best
+    labels = _spectral(search.geometry.adjusted, count, generator)
+    *_, parts = halvings(
+        best.view.points, labels, min(int(math.log2(5 * size / count / _LARGE)), 4)
+    )
+    tried = search.step(search.step(Partition.of(labels, parts), best.view).partition, best.view)
+    return best_of(best, tried) if tried.partition.n_clusters == count else best
+
+
+def _spectral(graph: Graph, count: int, generator: torch.Generator) -> Tensor:
+    return kmeans(spectrum(graph, count, generator).embedding(count), count, 3, generator)
 
 
 def _or_restarted(
@@ -197,11 +132,8 @@ def _or_restarted(
 ) -> Solution:
     """Where features mislead, cool Gaussians down from a heat at which only the pairs count."""
     size, count = len(search.geometry), best.partition.n_clusters
-    if (
-        count < 2
-        or size * count > _RESTART_CELLS
-        or len(search.pairs.values) < _RESTART_PAIRS * count
-    ):
+    few_pairs = len(search.pairs.values) < _RESTART_PAIRS * count
+    if count < 2 or size * count > _RESTART_CELLS or few_pairs:
         return best
     drawn = [shuffled(size, generator, best.labels.device) % count for _ in range(restarts - 1)]
     cooled = [

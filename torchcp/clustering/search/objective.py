@@ -1,4 +1,4 @@
-"""The one number that judges every start, count and move, and that ``objective_`` publishes.
+"""The number that judges starts and moves, and that ``objective_`` publishes.
 
     J(z) = 2 · mean over points of log p(x, z) / p(x) + Σ over pairs of log P(link | z, other pairs)
 

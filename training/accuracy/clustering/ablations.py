@@ -25,7 +25,7 @@ def replacing(owner: Any, name: str, stand_in: Any, method: Method = METHODS["to
 
 def _dendrogram_alone() -> Method:
     method = METHODS["torchcp"]
-    for start in ("_or_spectral", "_or_restarted"):
+    for start in ("_or_winding", "_or_whole", "_or_restarted"):
         method = replacing(starts, start, lambda _, best, *__: best, method)
     return method
 

@@ -1,0 +1,83 @@
+"""The first clusters: cuts of three dendrograms, of which the likelihood picks one."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchcp.clustering.graph.geometry import NEIGHBORS, Geometry
+from torchcp.clustering.init.count import clearest_count, cut_share
+from torchcp.clustering.init.dendrogram import (
+    Dendrogram,
+    average_linkage,
+    single_linkage,
+)
+from torchcp.clustering.partition import Partition
+from torchcp.clustering.search.local_search import Search, View
+from torchcp.clustering.search.objective import log_likelihood
+from torchcp.linalg.matrix import SparseMatrix
+
+# The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
+# more among texts and photographs that have topics.
+_UNRELATED = 0.45
+# Lone points make clusters of their own if that is e²⁰ times likelier than a single cluster.
+_CLEARLY = 20
+# A giant's clusters cut at most this share of what even ones do. Weak classes in a lump cut more.
+_GIANT_CUT = 0.2
+
+
+def first_cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
+    """Return the likeliest cut with the view that suits it, and any rival for pairs to judge."""
+    geometry, points, count = search.geometry, search.geometry.points, search.count
+    if geometry.centred is None or len(points) < 2:
+        return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
+    even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
+    centred = geometry.centred[geometry.items]
+    best = _set_apart(centred, geometry.graph.entries, even, count)
+    if count and best is even:
+        loose = average_linkage(centred, tree, count)
+        best = loose if _has_giant(geometry, loose, even) else even
+    if not count and _only_copies_are_alike(geometry, best):
+        best = torch.arange(len(points), device=points.device)
+    if best is even or best.max() >= search.limit:
+        return [(tree.cut(min(int(best.max()) + 1, search.limit)), None)]
+    # Where plain distance sets the clusters apart, smoothing could only blur them.
+    found = best, View(points, points.shape[1], False)
+    differs = count and len(Partition.of(best, even).owner) > count
+    return [found, (even, None)] if differs and len(search.pairs.values) else [found]
+
+
+def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | None) -> Tensor:
+    """Return the likeliest clusters of single linkage, down to one, unless ``rival`` is likelier.
+
+    Here every feature counts as independent, so that faint structure is not taken for none.
+    """
+    tree = single_linkage(points, edges)
+    likelihood = partial(log_likelihood, points, width=points.shape[1])
+    if count:
+        # Where clusters overlap, none is likelier than one, and a few strays are no find.
+        cut = tree.cut(count)
+        cuts = [cut] if cut.max() < count and likelihood(cut) * len(cut) > _CLEARLY else []
+    else:
+        cuts = [torch.zeros_like(rival), *map(tree.cut, tree.gaps(len(points)))]
+    return max([*cuts, rival], key=lambda labels: round(likelihood(labels), 4))
+
+
+def _has_giant(geometry: Geometry, loose: Tensor, even: Tensor) -> bool:
+    """Tell whether the ``even`` clusters cut through a giant that the ``loose`` ones keep whole."""
+    edges, points = geometry.graph.entries, geometry.points
+    if cut_share(edges, loose) >= _GIANT_CUT * cut_share(edges, even):
+        return False
+    return log_likelihood(points, loose) > max(log_likelihood(points, even), 0)
+
+
+def _only_copies_are_alike(geometry: Geometry, labels: Tensor) -> bool:
+    """Tell whether the points are unrelated records, among which copies are the only groups."""
+    sizes = labels.bincount()
+    has_topics = len(sizes) > 1 and sizes.sort().values[len(sizes) // 2] >= NEIGHBORS / 2
+    if has_topics or geometry.centred is None or len(geometry) == len(geometry.point):
+        return False
+    points = normalize(geometry.centred[geometry.items])
+    nearest = (points[:: len(points) // 256 + 1] @ points.T).topk(2).values[:, 1]
+    return bool(nearest.median() < _UNRELATED)
