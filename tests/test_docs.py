@@ -17,7 +17,7 @@ from torchcp.collection import encoding
 from torchcp.encoders import load_encoder
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def tokens(page):
@@ -33,6 +33,10 @@ def blocks(page):
             marker = re.search(r"<!--\s*needs:(.*?)-->", lines[fence])
             needs = marker[1].replace(",", " ").split() if marker else []
             yield language, "\n" * (fence + 1) + token.content, needs
+
+
+# The walk-through has a test of its own, which also compares what it prints.
+WITH_EXAMPLES = [page for page in PAGES if any(blocks(page)) and page.name != "walkthrough.md"]
 
 
 def available(need):
@@ -92,14 +96,17 @@ def data(tmp_path_factory, monkeypatch):
 
 
 @pytest.mark.usefixtures("data")
-@pytest.mark.parametrize("page", [x for x in PAGES if any(blocks(x))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, examples, load_tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(examples, tmp_path, dirs_exist_ok=True))
-    namespace, missing = {"__name__": "__main__"}, set()
+    namespace, missing = {}, set()
     for language, code, needs in blocks(page):
         if lacking := {need for need in needs if not available(need)}:
             missing |= lacking
         elif language == "python":
+            # A block runs alone, unless its first line says what it follows.
+            if not code.lstrip().startswith("# Continues"):
+                namespace = {"__name__": "__main__"}
             exec(compile(code, str(page), "exec"), namespace)
         else:
             with monkeypatch.context() as patch:
@@ -113,3 +120,10 @@ def test_examples_run(page, examples, load_tiny, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     assert [link for link in links(page) if not resolves(page, link)] == []
+
+
+def test_the_map_of_the_code_names_only_what_exists():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/code.md").read_text(encoding="utf-8"))
+    assert len(named) > 30
+    lost = [x for x in named if not (ROOT / x).exists() and not any(ROOT.glob(f"torchcp/**/{x}"))]
+    assert lost == []
