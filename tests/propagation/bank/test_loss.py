@@ -74,7 +74,7 @@ def dense_loss(z, a, b, graphs, *, one_source, by_label):
 def test_value_and_gradient_are_those_of_the_dense_formula(kind, device, monkeypatch):
     monkeypatch.setattr(targets, "_TOLERANCE", 1e-6)
     x, y, z = X.clone().requires_grad_(), Y.clone().requires_grad_(), KINDS[kind].to_dense()
-    graph = partial(knn_graph, k=10, weights="temperature", center=True)
+    graph = partial(knn_graph, k=5 if "labels" in kind else 10, weights="temperature", center=True)
     graphs = [graph(normalize(each)).to_dense() for each in (X, Y)]
     graphs = [sum(graphs)] * 2 if "paired" in kind else graphs
     loss, dense = PropagationLoss(KINDS[kind]), partial(dense_loss, by_label="labels" in kind)

@@ -42,7 +42,8 @@ class PropagationLoss(nn.Module):
     Args:
         constraints: Labels or pairs over the whole training set. They need no balancing.
         alpha: How far constraints spread, in (0, 1).
-        n_neighbors: k of the graph.
+        n_neighbors: k of the graph. Unless given, 5 for labels, which spares small classes, and 10
+            for pairs, which have to be joined up along the graph.
         temperature: That of the softmax.
         refresh_every: The most steps between two propagations.
         graph_size: The most items of a source in the graph, which bounds the cost of a step.
@@ -65,7 +66,7 @@ class PropagationLoss(nn.Module):
         constraints: Constraints,
         *,
         alpha: float = 0.8,
-        n_neighbors: int = 10,
+        n_neighbors: int | None = None,
         temperature: float = 0.1,
         refresh_every: int = 50,
         graph_size: int = 4096,
@@ -77,6 +78,8 @@ class PropagationLoss(nn.Module):
             raise ValueError(f"alpha={alpha!r} must be a number strictly between 0 and 1.")
         if not 0 < temperature < math.inf:
             raise ValueError(f"temperature={temperature!r} must be a positive number.")
+        if n_neighbors is None:
+            n_neighbors = 5 if constraints.by_label else 10
         check_count("n_neighbors", n_neighbors)
         check_count("refresh_every", refresh_every)
         check_count("graph_size", graph_size, least=_ITEMS_PER_CELL)

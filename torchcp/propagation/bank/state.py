@@ -38,7 +38,7 @@ class State(nn.Module):
         destination.update({prefix + name: getattr(self, name) for name in self._names})
 
     @torch.inference_mode(False)
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, stored: Any, prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:
         keys = {name: prefix + name for name in self._names}
