@@ -86,3 +86,10 @@ def test_one_label_a_class_spreads(real_data):
 def test_views_of_objects_are_counted(real_data):
     with np.load(real_data("collections") / "coil20.npz") as stored:
         assert ari(stored["labels"], fit(None, stored["features"]).labels_) > 0.6
+
+
+def test_classes_without_labels_are_found_beside_those_with(real_data):
+    with np.load(real_data("collections") / "banking77.npz") as stored:
+        x, y = stored["features"], stored["labels"]
+    labels = np.where(y % 4 > 0, few_labels(y, 10), -1)
+    assert ari(y, fit(77, x, partial_labels=labels).labels_) > 0.69

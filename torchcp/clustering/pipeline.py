@@ -17,7 +17,7 @@ from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import BELIEF_ROUNDS, Search, Solution, View
 from torchcp.clustering.search.repair import fill, settle
 from torchcp.clustering.search.split_merge import halvings
-from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError
+from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError, pairs_of_points
 from torchcp.clustering.supervision.names import ClassNames
 from torchcp.clustering.supervision.noise import (
     LENIENCE,
@@ -160,8 +160,12 @@ class Pipeline:
             trust = estimate_trust(pairs, geometry.closeness, count)
         limit, lenience = self.limit(len(geometry)), LENIENCE if self.trust else 1e-3
         classes = classes if len(evidence.names) <= limit else None
+        doubt = pairs.with_values(1 - trust.pairs)
+        if classes is not None and len(evidence.names) < (count or 0):
+            # The classes without labels are still to be found, and that takes moves of groups.
+            pairs = pairs_of_points(evidence.pairs, geometry.point)
         settings = self.propagation.alpha, count, limit, trust.flip_rate, lenience
-        return Search(geometry, pairs, classes, *settings), trust.pairs
+        return Search(geometry, pairs, classes, *settings), 1 - doubt.at(pairs.row, pairs.col)
 
     def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
         """Obey the pairs, unless some have shown to be wrong, and return to the items."""

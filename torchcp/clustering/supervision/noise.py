@@ -19,6 +19,8 @@ _SLOPES = (0.0, 0.4, 0.8, 1.2, 1.8, 2.5, 3.5, 5.0, 7.0)
 _FEWEST_RANDOM, _RANDOM = 30, 0.5
 # A search takes this share of the pairs to be wrong, so that wrong ones show and do no harm.
 LENIENCE = 0.02
+# Checks go to the likeliest mistakes, so among picked pairs their failures overstate the rate.
+_MOST_PICKED = 0.03
 _BINS = 96
 
 
@@ -70,8 +72,8 @@ def estimate_trust(
     slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
 
     # So few odd links as 2% are as well explained by items among strangers.
-    shown = min(failed / (2 * checks + 10), _FLIP_RATES[-1]) if failed > 1 else 0.0
-    flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else round(shown, 3)
+    shown = failed / (2 * checks + 10) if failed > 1 else 0.0
+    flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else round(min(shown, _MOST_PICKED), 3)
     return Trust(
         probability_right(together[slope, middle][_bin(own)], pairs.values, flip_rate), flip_rate
     )
