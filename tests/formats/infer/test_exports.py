@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from torchcp.formats import read_labels, read_sheet, read_texts, write_details
+from torchcp.formats import read_labels, read_pairs, read_sheet, read_texts, write_details
 from torchcp.formats.io import limits
 
 pytestmark = pytest.mark.filterwarnings(
@@ -47,6 +47,8 @@ def test_angle_brackets_in_plain_text_are_no_html(columns):
         "if a<b and c>d",
         "My <div> is\nnot shown",
         "R&D; AT&T",
+        "<i need a new card",
+        "See bills&notes; both are wrong",
     ]
     assert read_texts(columns("text", texts)).texts == texts
 
@@ -144,6 +146,14 @@ def test_a_first_item_with_an_odd_id_or_without_a_date_is_kept(columns):
     assert (
         read_texts(columns("id,Date,text", NUMBERS, ["", *DATES[1:]], MESSAGES)).texts == MESSAGES
     )
+    path = columns("text,Opened,Closed", MESSAGES, ["", *DATES[1:]], ["", *DATES[1:]])
+    assert read_texts(path).texts == MESSAGES
+
+
+def test_a_first_pair_whose_ids_alone_have_no_digits_is_kept(columns):
+    ids = ["cover.jpg", "back.jpg", *(f"{number}.jpg" for number in range(20))]
+    pairs = read_pairs(columns("first,second,link", ids[::2], ids[1::2], ["must"] * 11), ids)
+    assert pairs.must_link.tolist() == [[at, at + 1] for at in range(0, 22, 2)]
 
 
 @pytest.mark.parametrize(

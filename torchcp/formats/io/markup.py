@@ -2,6 +2,7 @@
 
 import html
 import re
+from html.entities import html5
 from typing import Any
 
 from torchcp.formats.io.limits import MAX_HTML_CHARACTERS, MAX_HTML_DEPTH
@@ -11,7 +12,7 @@ _BLOCKS = "blockquote body br center div h1 h2 h3 h4 hr html img li ol p pre tab
 _UNSEEN = frozenset(("head", "script", "style", "title"))
 _TAG = "|".join(f"{_INLINE} {_BLOCKS}".split())
 # A message may speak of "my <div>". Markup starts with a tag, closes one, or breaks a line.
-_MARKUP = re.compile(rf"^<(!doctype|{_TAG})[\s/>]|</({_TAG})>|<br ?/?>", re.IGNORECASE)
+_MARKUP = re.compile(rf"^<(!doctype|{_TAG})([\s/][^>]*)?>|</({_TAG})>|<br ?/?>", re.IGNORECASE)
 _ENTITY = re.compile(r"&(#\d{1,7}|#x[\da-fA-F]{1,6}|[a-zA-Z]{2,8});")
 _IN_A_WORD = frozenset(_INLINE.split())
 
@@ -26,13 +27,19 @@ def shown_text(cell: str) -> str:
         "1 < 2, isn't it, <name>?"
     """
     if "<" not in cell or not _MARKUP.search(cell):
-        return _ENTITY.sub(lambda found: html.unescape(found[0]), cell) if "&" in cell else cell
+        return _ENTITY.sub(_spelt_out, cell) if "&" in cell else cell
     if len(cell) > MAX_HTML_CHARACTERS:
         raise ValueError(f"its HTML is past the limit of {MAX_HTML_CHARACTERS:,} characters")
     from lxml import etree
 
     parser = etree.HTMLParser(target=_Words(), encoding="utf-8", huge_tree=True)
     return etree.fromstring(cell.encode(errors="replace"), parser)
+
+
+def _spelt_out(entity: re.Match[str]) -> str:
+    """Take a name only whole: ``unescape`` would find ``&not`` in ``&notes;``."""
+    whole = entity[0]
+    return html.unescape(whole) if whole[1] == "#" else html5.get(whole[1:], whole)
 
 
 class _Words:

@@ -59,7 +59,8 @@ def split_header(
     # Of several candidates the first is taken, so that a faulty row is reported and not dropped.
     likely = [at for at in asked or named if filled[at] >= usual - 1]
     if candidates := likely or asked or named or full or wide_enough:
-        return rows[candidates[0]], _without_further_headers(grid, rows[candidates[0] + 1 :])
+        header, *below = rows[candidates[0] :]
+        return header, _without_further_headers(grid, below, is_data)
     return None, rows[min(wide, default=first) :]
 
 
@@ -70,7 +71,7 @@ def warn_of_header(grid: Grid, header: Row) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def _without_further_headers(grid: Grid, rows: list[Row]) -> list[Row]:
+def _without_further_headers(grid: Grid, rows: list[Row], is_data: RowTest | None) -> list[Row]:
     """Leave out first rows that are unlike the rest in every column of numbers, dates or codes."""
     below = [row.cells for row in sample(rows[_FURTHER_HEADERS:])]
     if len(below) < _TELLING_ROWS:
@@ -82,7 +83,9 @@ def _without_further_headers(grid: Grid, rows: list[Row]) -> list[Row]:
 
     def is_header(row: Row) -> bool:
         cells = [row.cells[at] if at < len(row.cells) else "" for at in typed]
-        if any(_has_digit(cell) and cell[0] != "{" for cell in cells):
+        if any(_has_digit(c) and c[0] != "{" for c in cells) or (is_data and is_data(row.cells)):
+            return False
+        if not any(cells) and 0 not in typed:  # An item may lack its dates, but not what leads it.
             return False
         # One odd cell may be an odd id, unless it is a column's name or a record about the column.
         is_name = any(is_known_name(c) or is_serial_name(c) or c.startswith("{") for c in cells)
