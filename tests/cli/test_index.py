@@ -165,6 +165,26 @@ def test_typical_queries_may_be_features_and_may_follow_a_fit(run):
     assert len(scores_of(run("search x.index --text-file t.npy"))) == 10
 
 
+def test_the_report_ranks_as_a_search_with_typical_queries_does(run, monkeypatch):
+    pages, built, build = [], [], SearchIndex.build
+    monkeypatch.setattr(retrieval_page, "write_page", lambda path, *_, **__: path.touch())
+    monkeypatch.setattr(retrieval_page, "_direction", lambda *way: pages.append(way[1:3]))
+    monkeypatch.setattr(retrieval_page, "draw", lambda *_: None)
+    monkeypatch.setattr(
+        SearchIndex, "build", lambda *a, **k: built.append(build(*a, **k)) or built[-1]
+    )
+    run(f"index {FEATURES} --queries t.npy --out x.index --report x.html")
+    (images, texts), held_out = pages[0], built[-1]
+
+    def unseen(name, shown):
+        features = torch.tensor(np.load(name))[list(map(int, shown.ids))]
+        return Items.of(None, len(features), vectors=features)
+
+    queries = held_out.embed_queries("text", unseen("t.npy", texts)).vectors
+    gallery = held_out.embed("image", unseen("i.npy", images)).vectors
+    torch.testing.assert_close(texts.vectors @ images.vectors.T, queries @ gallery.T)
+
+
 def test_liked_images_come_first_and_unliked_ones_last(run, clip):
     run(f"index photos --image-encoder {clip} --out x.index")
     best, *_, worst = scores_of(run("search x.index --text cat"))

@@ -66,7 +66,8 @@ class SearchIndex:
         if typical:
             for retriever in index.retrievers:
                 retriever._hubs = None  # Real queries make a better bank than captions do.
-        index = replace(index, galleries=index.embed_corpus(corpus))
+        galleries = {kind: index.embed(kind, items) for kind, items in corpus.sources.items()}
+        index = replace(index, galleries=galleries)
         return index._with_bank(typical) if typical else index
 
     def _with_bank(self, typical: Items) -> Self:
@@ -120,8 +121,9 @@ class SearchIndex:
         return replace(items, vectors=directions(features.to(like)))
 
     def embed_corpus(self, corpus: Corpus) -> dict[str, Items]:
-        """Embed both kinds of item."""
-        return {kind: self.embed(kind, items) for kind, items in corpus.sources.items()}
+        """Embed both kinds of item, so that each ranks the other as a search would."""
+        images, texts = self.embed("image", corpus.image), self.embed_queries("text", corpus.text)
+        return {"image": images, "text": texts}
 
     def save(self, path: Path) -> None:
         """Write atomically. Images' paths start from the file, so that both can move together."""
