@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable
 
 from torchcp.formats.io.decoding import folded
+from torchcp.formats.table.naming import FreeNames
 
 
 def plain(word: str) -> str:
@@ -75,15 +75,10 @@ def distinct_names(header: Iterable[str]) -> list[str]:
     """Number the names that repeat.
 
     Example:
-        >>> distinct_names(["Note", "id", "Note"])
-        ['Note', 'id', 'Note (2)']
+        >>> distinct_names(["Note", "id", "Note", "Note (2)"])
+        ['Note', 'id', 'Note (2)', 'Note (2) (2)']
     """
-    seen: Counter[str] = Counter()
-    found = []
-    for name in header:
-        seen[name] += 1
-        found.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return found
+    return list(map(FreeNames(), header))
 
 
 def is_known_name(cell: str) -> bool:

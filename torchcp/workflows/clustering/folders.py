@@ -5,12 +5,12 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from itertools import chain, count
 from pathlib import Path
 from zipfile import ZipFile
 
 from torchcp.collection.items import Items
 from torchcp.formats.io.decoding import folded
+from torchcp.formats.table.naming import FreeNames
 
 # Windows has the strictest rules, and the copies may well end up there.
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f\x7f]|^[. ]+|[. ]+$')
@@ -67,14 +67,7 @@ def _check_empty(target: Path) -> None:
 
 def _layout(items: Items, names: Sequence[str]) -> list[tuple[Path, str]]:
     """Return each photograph with its place, as ``folder/file``."""
-    taken: set[str] = set()
-
-    def free(stem: str, suffix: str = "") -> str:
-        places = chain([stem + suffix], (f"{stem} ({n}){suffix}" for n in count(2)))
-        place = next(each for each in places if folded(each) not in taken)
-        taken.add(folded(place))
-        return place
-
+    free = FreeNames(key=folded)
     folders = {name: free(_portable(name)) for name in dict.fromkeys(names)}
     layout = []
     for original, name in zip(map(Path, items.contents), names, strict=True):

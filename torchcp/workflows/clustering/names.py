@@ -1,12 +1,12 @@
 """A name for every cluster: the user's label, or else the words that set its texts apart."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import count
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from torchcp.formats.io.decoding import folded
+from torchcp.formats.table.naming import FreeNames
 from torchcp.workflows.clustering.words import Words
 
 _WORDS_IN_A_NAME = 3
@@ -30,12 +30,11 @@ def name_clusters(
     """
     numbers, sizes = np.unique(clusters, return_counts=True)
     words = telling_words(clusters, texts) if texts else {}
-    names, taken = {}, set()
+    names, free = {}, FreeNames(key=folded)
     by_size = numbers[np.argsort(-sizes, kind="stable")].tolist()
     for number in sorted(by_size, key=lambda number: number not in given):
         name = given.get(number) or ", ".join(words.get(number, ())) or f"cluster {number}"
-        names[number] = next(each for each in _variants(name) if folded(each) not in taken)
-        taken.add(folded(names[number]))
+        names[number] = free(name)
     return dict(sorted(names.items()))
 
 
@@ -72,8 +71,3 @@ def _distinct(ranked: Iterator[str]) -> list[str]:
         if len(chosen) == _WORDS_IN_A_NAME:
             break
     return chosen
-
-
-def _variants(name: str) -> Iterator[str]:
-    yield name
-    yield from (f"{name} ({number})" for number in count(2))

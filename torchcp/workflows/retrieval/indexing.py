@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchcp.collection.items import Items
 from torchcp.collection.listing import list_items
 from torchcp.encoders.loading import load_encoder
 from torchcp.encoders.names import DEFAULT_ENCODER
+from torchcp.formats.table.naming import FreeNames
 from torchcp.runtime.devices import best_device
 from torchcp.workflows.outputs import written_together
 from torchcp.workflows.retrieval.evaluating import TEST_FRACTION, encoders_of, write_report
@@ -162,9 +162,4 @@ def _free_ids(old: Items, new: Items) -> list[str]:
     if not new.named:
         start = 1 + max((int(name) for name in old.ids if name.isdecimal()), default=-1)
         return [str(start + row) for row in range(len(new))]
-    taken, ids = set(old.ids), []
-    for name in new.ids:
-        numbered = (f"{name} ({number})" for number in count(2))
-        ids.append(next(x for x in numbered if x not in taken) if name in taken else name)
-        taken.add(ids[-1])
-    return ids
+    return list(map(FreeNames(old.ids), new.ids))
