@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcp.linalg.product import Operator
 from torchcp.runtime.memory import allocate, blocks
 
+_TOLERANCE = 1e-4  # The largest residual ‖Av − λv‖ to accept.
 _MAX_PRODUCTS = 4000
 _MAX_DEGREE = 60
 # Up to this size, a direct solve costs less than going on past this many products.
@@ -19,7 +20,7 @@ _WORST_CONDITION = 1e5
 
 
 def leading_eigenpairs(
-    operator: Operator, start: Tensor, count: int, *, tol: float = 1e-4, roughly: bool = False
+    operator: Operator, start: Tensor, count: int, *, roughly: bool = False
 ) -> tuple[Tensor, Tensor, bool]:
     """Return the ``count`` largest eigenvalues, their vectors, and whether they converged.
 
@@ -31,7 +32,6 @@ def leading_eigenpairs(
         operator: X ↦ AX.
         start: Random ``[n, width]`` vectors. Those beyond ``count`` speed up convergence.
         count: The number of eigenpairs.
-        tol: The largest residual ‖Av − λv‖ to accept.
         roughly: Let eigenvectors of nearly equal eigenvalues mix, the last with the next ones too.
             A large graph's eigenvalues crowd, and parting them takes most of the time.
     """
@@ -45,20 +45,20 @@ def leading_eigenpairs(
         residual = (image - basis * values)[:, :count].square().sum(dim=0).max().sqrt()
         error, top, last, cut = torch.stack([residual, *values[[0, count - 1, -1]]]).tolist()
         # An eigenvector is only as good as its residual is small beside the gap to the rest.
-        allowed = _ROUGH * (top - last) if roughly else min(tol, (last - cut) / 100)
+        allowed = _ROUGH * (top - last) if roughly else min(_TOLERANCE, (last - cut) / 100)
         converged = error <= max(allowed, 30 * torch.finfo(basis.dtype).eps)
         if not converged and products > _DIRECT_AFTER and len(basis) <= _DIRECT_SIZE:
             identity = torch.eye(len(basis), dtype=basis.dtype, device=basis.device)
             values, basis = torch.linalg.eigh(operator(identity))
             return values[-count:].flip(0), basis[:, -count:].flip(1), True
         if converged or products > _MAX_PRODUCTS:
-            return values[:count], basis[:, :count], converged or error <= tol
+            return values[:count], basis[:, :count], converged or error <= _TOLERANCE
         basis, degree = _filter(operator, basis, image, max(min(cut, top - 1e-4), -0.9))
         products += degree
 
 
 def _inner_products(left: Tensor, right: Tensor) -> Tensor:
-    """Return LᵀR in float64. Over a million rows, float32 sums can be off by more than ``tol``."""
+    """Return LᵀR in float64. Over a million rows, float32 sums can be off by more than 1e-4."""
     parts = blocks(len(left), 16 * left.shape[1], left.device)
     total = left.new_zeros(left.shape[1], right.shape[1], dtype=torch.float64)
     for rows in parts:

@@ -11,8 +11,8 @@ from torchcp.collection.guided import Collection
 from torchcp.review.groups import Groups, obeying
 from torchcp.review.kept import Kept
 from torchcp.review.record import Record
-from torchcp.workflows.clustering.names import Words
 from torchcp.workflows.clustering.questions import fit_learner
+from torchcp.workflows.clustering.words import Words
 
 _READY = 40  # Questions kept ready: more than the quickest hand answers during a round.
 _SPARE = 360  # More to choose from, where those about checked items are passed over.

@@ -39,5 +39,4 @@ def export(session: Session, name: str) -> bytes:
 def folders(session: Session) -> Iterator[bytes]:
     """Return the pieces of a ZIP file that holds what ``torchcp cluster --folders`` would write."""
     with session.clusters() as clusters:
-        names = [clusters.names[number] for number in clusters.model.labels_.tolist()]
-        return zipped_folders(clusters.collection.items, names)
+        return zipped_folders(clusters.collection.items, clusters.item_names)

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcp.clustering.partition import group_means
 from torchcp.collection.items import Items
 from torchcp.review.record import Record
-from torchcp.workflows.clustering.names import Words, name_clusters
+from torchcp.workflows.clustering.names import name_clusters
+from torchcp.workflows.clustering.words import Words
 
 _DOUBTFUL_SHARE = 0.2  # By rank, since a threshold lists almost nothing once the learner is sure.
 
@@ -101,11 +103,8 @@ class Groups:
 
     @cached_property
     def _centres(self) -> Tensor:
-        _, places, sizes = torch.from_numpy(self.numbers).unique(
-            return_inverse=True, return_counts=True
-        )
-        sums = torch.zeros(len(sizes), self.items.vectors.shape[1], device="cpu")
-        return sums.index_add_(0, places, self._vectors) / sizes[:, None]
+        places = torch.from_numpy(self.numbers).unique(return_inverse=True)[1]
+        return group_means(self._vectors, places)[0]
 
     @cached_property
     def _distances(self) -> np.ndarray:

@@ -76,6 +76,11 @@ class Clusters:
         return name_clusters(self.model.labels_, given, texts)
 
     @cached_property
+    def item_names(self) -> list[str]:
+        """The name of each item's cluster."""
+        return [self.names[cluster] for cluster in self.model.labels_.tolist()]
+
+    @cached_property
     def links(self) -> list[Link]:
         """The user's pairs, each once."""
         return list(_links(self.collection))
@@ -147,13 +152,13 @@ class Clusters:
         clusters = self.model.labels_.tolist()
         added = {"cluster": clusters}
         if details:
-            added["name"] = self._item_names
+            added["name"] = self.item_names
             added["confidence"] = self._confidence().tolist()
         write_clusters(path, self.collection, added, details=details)
 
     def copy_to_folders(self, target: Path) -> None:
         """Copy the photographs into a folder for each name."""
-        copy_to_folders(target, self.collection.items, self._item_names)
+        copy_to_folders(target, self.collection.items, self.item_names)
 
     def write_report(self, path: Path) -> None:
         """Write a page of the clusters, the affinity, and the pairs and labels to check."""
@@ -178,7 +183,7 @@ class Clusters:
         """Count the names that a person changed, and the other rows that took one of those."""
         if (changes := self.collection.changes) is None:
             return {}
-        names = self.collection.spread(self._item_names)
+        names = self.collection.spread(self.item_names)
         rows = list(zip(changes.before, changes.changed, names, strict=True))
         typed = {name for _, changed, name in rows if changed}
         followed = [
@@ -189,10 +194,6 @@ class Clusters:
             "renamed": changes.renamed,
             "followed": sum(followed),
         }
-
-    @cached_property
-    def _item_names(self) -> list[str]:
-        return [self.names[cluster] for cluster in self.model.labels_.tolist()]
 
     def _name_findings(self) -> dict[str, list[str]]:
         """Return the class names that no item took, and the items that are unlike all."""
