@@ -6,9 +6,7 @@ python -m training.accuracy.clustering.active
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
 from torchcp import ActiveClustering
@@ -16,21 +14,13 @@ from training.accuracy.baselines import active as peers
 from training.accuracy.clustering.methods import fit, pckmeans
 from training.accuracy.clustering.problems import COLLECTIONS, Problem, load
 from training.accuracy.clustering.results import SEEDS, measure
-from training.common.plots import BLUE, GREEN, GREY, ORANGE, STYLE, save
 from training.common.tables import print_table
 
-BATCH, BUDGET, WRONG = 20, 1000, 0.1
-MARKS = (100, 300, BUDGET)
+BATCH, BUDGET, WRONG = 20, 300, 0.1
+MARKS = (100, BUDGET)
 # A peer's run is stopped after this many CPU seconds. NPU nearly always is, so it runs once.
 PATIENCE = 60
 PEERS = ("COBRAS", "NPU")
-LINES = {
-    "torchcp": {"color": BLUE, "linewidth": 2.6, "zorder": 3},
-    "torchcp, a tenth wrong": {"color": BLUE, "linestyle": ":"},
-    "torchcp, random pairs": {"color": GREY, "marker": "o"},
-    "COBRAS": {"color": ORANGE},
-    "NPU": {"color": GREEN},
-}
 
 # "answers" and "ari" step by step, and whatever else a method records.
 Run = dict[str, list[float]]
@@ -102,6 +92,7 @@ def after(count: int, name: str, data: str) -> str | float:
 
 
 def rows() -> Iterator[list[str | float]]:
+    yield ["0", "torchcp", *(curve("torchcp", data)[0] for data in COLLECTIONS)]
     for place, count in enumerate(MARKS):
         for name in RUNS:
             yield [f"{count:,}", name, *(after(count, name, data) for data in COLLECTIONS)]
@@ -126,31 +117,9 @@ def sign_rows(sign: str) -> Iterator[list[str | float]]:
         yield [f"{name}: its rank correlation with the ARI", *ranks]
 
 
-@mpl.rc_context(STYLE)
-def plot() -> Figure:
-    figure = Figure((13, 5.2))
-    grid = figure.subplots(2, len(COLLECTIONS), sharex=True, sharey="row", height_ratios=(5, 2))
-    for (top, bottom), data in zip(grid.T, COLLECTIONS, strict=True):
-        for name, style in LINES.items():
-            answers = curve(name, data, "answers")
-            label = "NPU, given the count" if name == "NPU" else name
-            top.plot(answers, curve(name, data), label=label, **style)
-            if answers[-1] < BUDGET:
-                top.plot(answers[-1], curve(name, data)[-1], "X", markersize=8, **style)
-            if "change" in runs(name, data)[0]:
-                bottom.plot(answers, curve(name, data, "change"), **style)
-        top.set(title=data, ylim=(0, 1.02))
-        bottom.set(xlabel="Answers")
-    grid[0, 0].set(ylabel="Adjusted Rand index")
-    grid[1, 0].set(ylabel="change_", ylim=0)
-    figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=len(LINES))
-    return figure
-
-
 def main() -> None:
     print_table(["Answers", "Method", *COLLECTIONS], rows())
     print_table(["", *COLLECTIONS], [*sign_rows("change"), *sign_rows("surprise")])
-    save(plot(), "active_curves")
 
 
 if __name__ == "__main__":
