@@ -139,7 +139,8 @@ class Task(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         # Returned callbacks would come last, and this one has to come first.
         trainer: Any = self.trainer
-        others = (each for each in trainer.callbacks if not isinstance(each, _BuildFirst))
+        own = _BuildFirst | RefreshGraph  # A task refreshes its graph itself.
+        others = (each for each in trainer.callbacks if not isinstance(each, own))
         trainer.callbacks = [_BuildFirst(), *others]
         return []
 
@@ -152,8 +153,11 @@ class Task(LightningModule):
         for blocks in self._last_blocks.values():
             blocks.stop()
 
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+    def on_train_epoch_start(self) -> None:
         # Not left to the Trainer, whose tuners take its callbacks away.
+        self._refresh.on_train_epoch_start(self.trainer, self)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         self._refresh.on_train_batch_start(self.trainer, self)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
