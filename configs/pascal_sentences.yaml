@@ -1,4 +1,4 @@
-# Retrieval on Pascal Sentences. These two encoders need the `hf` extra.
+# Retrieval on Pascal Sentences.
 seed_everything: 0
 model:
   class_path: torchcp.tasks.RetrievalTask

@@ -153,18 +153,15 @@ def report(
 
 
 def clustering(seeds: int) -> Iterator[list[str]]:
-    yield ["Features, pairs", "Method", "Training images", "Unseen images"]
+    yield ["Pairs", "Method", "Training images", "Unseen images"]
     unpropagated = partial(PairsAlone, 8, score_weight=0, cut_weight=0)
     methods: dict[str, Method] = {
         "Estimator, no training": cluster_untrained,
         "Trained, no propagation": partial(cluster_trained, unpropagated),
         "`ClusteringTask`": partial(cluster_trained, partial(ClusteringTask, 8)),
     }
-    ceiling = {"`ClusteringTask`": methods["`ClusteringTask`"]}
-    for n_pairs, chosen in ((2400, methods), (300, methods), (0, ceiling)):
-        for name, key in (("DINOv2-small", "dinov2_small"), ("ResNet-18", "resnet18")):
-            given = f"{n_pairs:,}" if n_pairs else "all labels"
-            yield from report(f"{name}, {given}", partial(scene, key, n_pairs), chosen, seeds)
+    for n_pairs in (2400, 300):
+        yield from report(f"{n_pairs:,}", partial(scene, "dinov2_small", n_pairs), methods, seeds)
 
 
 def retrieval(seeds: int) -> Iterator[list[str]]:
