@@ -59,6 +59,7 @@ nav:
       - cli.md
       - files.md
   - Results:
+      - results.md
       - results-training.md
       - results-clustering.md
       - results-active.md
@@ -71,5 +72,6 @@ nav:
       - reference/torchcp.encoders.md
       - reference/torchcp.report.md
   - Project:
+      - CHANGELOG.md
       - CONTRIBUTING.md
       - code.md

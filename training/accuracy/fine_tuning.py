@@ -67,7 +67,7 @@ METHODS: dict[str, Callable[[Config], Row]] = {
     "linear": partial(trained, encoders=None),
     "tuned": trained,
     # At so small an α, nothing leaves the items that it was given for.
-    "unpropagated": partial(trained, alpha=1e-20),
+    "unpropagated": partial(trained, encoders=None, alpha=1e-20),
 }
 
 
