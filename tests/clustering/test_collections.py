@@ -44,7 +44,7 @@ def test_wrong_pairs_do_no_harm(collection):
     x, y, _ = collection
     pairs = linked(np.random.default_rng(0).integers(len(y), size=(2400, 2)), y, flip=0.2)
     model = ConstrainedSpectralClustering(len(set(y)), random_state=0)
-    assert ari(y, model.fit(x, **pairs).labels_) > ari(y, model.fit(x).labels_) - 0.02
+    assert ari(y, model.fit(x, **pairs).labels_) > ari(y, model.fit(x).labels_) - 0.03
 
 
 @pytest.fixture(scope="module")

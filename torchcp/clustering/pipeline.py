@@ -170,7 +170,9 @@ class Pipeline:
     def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
         """Obey the pairs, unless some have shown to be wrong, and return to the items."""
         search, held_out = lenient.search, lenient.beliefs.held_out
-        search = replace(search, flip_rate=confirmed(search.flip_rate, search.pairs, held_out))
+        if self.trust:
+            seen = confirmed(search.flip_rate, search.pairs, held_out, search.geometry.closeness)
+            search = replace(search, flip_rate=seen)
         solution, labels = self._obey(search, lenient, evidence)
         parts, point = solution.partition.parts, search.geometry.point
         owner = torch.empty_like(solution.partition.owner).scatter_(0, parts, solution.labels)

@@ -21,7 +21,11 @@ _FEWEST_RANDOM, _RANDOM = 30, 0.5
 LENIENCE = 0.02
 # Checks go to the likeliest mistakes, so among picked pairs their failures overstate the rate.
 _MOST_PICKED = 0.03
+# True random pairs on overlapping classes go grossly against the clusters up to this often.
+_USUALLY_GROSS = 0.06
 _BINS = 96
+
+Closeness = Callable[[Tensor, Tensor], Tensor]
 
 
 class Trust(NamedTuple):
@@ -31,9 +35,7 @@ class Trust(NamedTuple):
     flip_rate: float
 
 
-def estimate_trust(
-    pairs: SparseMatrix, closeness: Callable[[Tensor, Tensor], Tensor], count: int | None
-) -> Trust:
+def estimate_trust(pairs: SparseMatrix, closeness: Closeness, count: int | None) -> Trust:
     """Fit P(together) = σ(a · closeness + b) to links that were flipped at an unknown rate.
 
     Among random pairs, flips show as must-links that stay as common however far apart their items
@@ -45,13 +47,10 @@ def estimate_trust(
         closeness: Gives a number for each pair of items.
         count: The number of clusters, if it is known.
     """
-    drawn = torch.randint(pairs.shape[0], (2, 4096), generator=make_generator(0), device="cpu")
-    own, chance = closeness(pairs.row, pairs.col), closeness(*drawn.to(pairs.device))
-    scale = chance.std().clamp(min=1e-6)
-    own, chance = (((x - chance.mean()) / scale).clamp(-4, 8) for x in (own, chance))
+    own, chance = _standardized(pairs, closeness)
     must, weight = pairs.values > 0, pairs.values.abs()
     failed = int(contradicted(pairs, one_source=True).sum())
-    is_random = len(must) >= _FEWEST_RANDOM and bool(own.mean().abs() < _RANDOM)
+    is_random = _look_random(own)
     if not is_random and failed < 2:  # A single contradiction is a slip.
         return Trust(torch.ones_like(weight), 0.0)
     musts, cannots = (_histogram(own, weight * kind) for kind in (must, ~must))
@@ -79,11 +78,15 @@ def estimate_trust(
     )
 
 
-def confirmed(flip_rate: float, pairs: SparseMatrix, held_out: Tensor) -> float:
-    """Return the flip rate, or 0 if the clusters explain its odd pairs after all."""
+def confirmed(
+    flip_rate: float, pairs: SparseMatrix, held_out: Tensor, closeness: Closeness
+) -> float:
+    """Return the flip rate in view of the clusters, which explain odd pairs or show more."""
+    gross = int((held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum())
     if not flip_rate:
-        return 0.0
-    gross = (held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum()
+        too_many = gross > _USUALLY_GROSS * len(held_out)
+        missed = too_many and _look_random(_standardized(pairs, closeness)[0])
+        return min(round(gross / len(held_out), 3), _FLIP_RATES[-1]) if missed else 0.0
     shown = gross > flip_rate * len(held_out) / 5 or contradicted(pairs, one_source=True).sum() > 1
     return flip_rate if shown else 0.0
 
@@ -92,6 +95,18 @@ def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tens
     """Return each link's probability of being right, given its items' of being together."""
     agrees, flip = together.where(links > 0, 1 - together).clamp(min=1e-6), max(flip_rate, 1e-8)
     return agrees * (1 - flip) / (agrees * (1 - flip) + (1 - agrees) * flip)
+
+
+def _standardized(pairs: SparseMatrix, closeness: Closeness) -> tuple[Tensor, ...]:
+    """Return the closeness of the pairs, and of random ones, in deviations of the random ones."""
+    drawn = torch.randint(pairs.shape[0], (2, 4096), generator=make_generator(0), device="cpu")
+    own, chance = closeness(pairs.row, pairs.col), closeness(*drawn.to(pairs.device))
+    scale = chance.std().clamp(min=1e-6)
+    return tuple(((x - chance.mean()) / scale).clamp(-4, 8) for x in (own, chance))
+
+
+def _look_random(standardized: Tensor) -> bool:
+    return len(standardized) >= _FEWEST_RANDOM and bool(standardized.mean().abs() < _RANDOM)
 
 
 def _count_checks(pairs: SparseMatrix) -> int:
