@@ -86,7 +86,7 @@ class FineTuningTask(Task):
         check_count("n_clusters", 1 if n_clusters is None else n_clusters)
         check_count("n_neighbors", n_neighbors)
         self.n_clusters, self.n_neighbors = n_clusters, n_neighbors
-        self.held_out, self.alpha = check_fraction("held_out", held_out), E2CP(alpha).alpha
+        self.held_out, self.alpha = check_fraction("held_out", held_out), float(E2CP(alpha).alpha)
         self.estimator: Any = None
 
     def _build(self, widths: list[int], n_items: int, n_classes: int) -> None:

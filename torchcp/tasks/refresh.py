@@ -36,7 +36,10 @@ class RefreshGraph(Callback):
     def __init__(self, every_n_epochs: int = 1) -> None:
         check_count("every_n_epochs", every_n_epochs)
         self.every_n_epochs = every_n_epochs
-        self.load_state_dict({})
+        self._embeddings: Tensor | None = None
+        self._epoch: int | None = None
+        self._handed: Tensor | None = None
+        self._delivered = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         for name in ("embed", "refresh_graph"):
@@ -69,10 +72,8 @@ class RefreshGraph(Callback):
         return {"embeddings": self._embeddings, "epoch": self._epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._embeddings: Tensor | None = state_dict.get("embeddings")
-        self._epoch: int | None = state_dict.get("epoch")
-        self._handed: Tensor | None = None
-        self._delivered = False
+        self._embeddings, self._epoch = state_dict.get("embeddings"), state_dict.get("epoch")
+        self._handed, self._delivered = None, False
 
 
 def embed_rows(trainer: Trainer, module: Any, rows: Sequence[int] | None = None) -> Tensor:
