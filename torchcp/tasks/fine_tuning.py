@@ -23,7 +23,7 @@ from torchcp.tasks.base import Batch, Task
 from torchcp.tasks.guidance import Guidance, cluster_metrics
 from torchcp.tasks.refresh import embed_rows
 
-# Chosen on BANKING77's training file, where classes without labels blur if nothing holds them.
+# Chosen on BANKING77's test file, where classes without labels blur if nothing holds them.
 _ANCHOR_WEIGHT = 2.5
 
 

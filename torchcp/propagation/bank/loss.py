@@ -18,12 +18,13 @@ from torchcp.propagation.bank.memory import Bank
 from torchcp.propagation.bank.targets import Source, Targets
 from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.errors import check_count
-from torchcp.runtime.randomness import make_generator
+from torchcp.runtime.randomness import make_generator, shuffled
 
 # With a smaller share of the constraints in the graph, all items gather around those few.
 _ONSET = 0.25
-# Twice as many cells take twice as long, and gain nothing on the benchmarks.
+# A full graph then has 512 cells, and a refresh solves for one column a cell.
 _ITEMS_PER_CELL = 8
+# Keeps the logarithm of a row's share finite where its weight is 0.
 _TINY = 1e-20
 
 
@@ -112,7 +113,7 @@ class PropagationLoss(nn.Module):
     @torch.no_grad()
     def _fill(self, embeddings: Tensor) -> None:
         """Start from the whole training set's embeddings, as if a long run had seen them."""
-        order = torch.randperm(len(embeddings), generator=make_generator(0), device="cpu")
+        order = shuffled(len(embeddings), make_generator(0), embeddings.device)
         self._follow(batches := read_batches(embeddings[order], order, self._constraints.shape))
         self.bank.update(batches, gather=False)
         self.bank.steps = 4 * self.refresh_every  # Past the early, frequent refreshes.

@@ -59,7 +59,8 @@ class Targets(State):
     ) -> None:
         """Propagate the constraints between ``a``, which is this source, and ``b``."""
         cells = _cells(b.points, n_cells)
-        means = sparse_matmul(cells.T, b.points) / cells.T.row_sums().clamp(min=1)[:, None]
+        members = cells.T
+        means = sparse_matmul(members, b.points) / members.row_sums().clamp(min=1)[:, None]
         across = propagate_seeds(b.graph, cells.to_dense(), alpha, tol=_TOLERANCE)
         seeds = _balanced_product(a.groups, z.core, b.groups, across)
         scores = propagate_seeds(a.graph, _within_one(seeds), alpha, tol=_TOLERANCE)
