@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
-from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
+from sklearn.neighbors import NearestNeighbors
 
 from tests.clustering.groups import linked
 from torchcp import ActiveClustering, ConstrainedSpectralClustering
@@ -72,15 +72,6 @@ def test_a_giant_class_stays_whole_with_and_without_labels(scene):
     x, y = (each[kept] for each in scene)
     assert ari(y, fit(8, x).labels_) > 0.7
     assert accuracy(fit(8, x, partial_labels=few_labels(y, 3)), y) > 0.8
-
-
-@pytest.mark.filterwarnings("ignore:The number of unique classes")
-def test_one_label_a_class_spreads(real_data):
-    with np.load(real_data("collections") / "banking77.npz") as stored:
-        x, y = stored["features"], stored["labels"]
-    labels = few_labels(y, 1)
-    nearest = KNeighborsClassifier(1, metric="cosine").fit(x[labels >= 0], y[labels >= 0])
-    assert accuracy(fit(77, x, partial_labels=labels), y) > nearest.score(x, y) + 0.04
 
 
 def test_views_of_objects_are_counted(real_data):

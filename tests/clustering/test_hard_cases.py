@@ -64,6 +64,13 @@ def test_a_handful_of_items(size, n_clusters):
     assert len(set(fitted.labels_)) == fitted.n_clusters_ == (n_clusters or fitted.n_clusters_)
 
 
+@pytest.mark.parametrize("refine", [True, False])
+def test_counts_may_be_narrow_integers(refine):
+    x, y = make_blobs(400, 4, centers=3, random_state=1)
+    counts = {name: np.int8(100) for name in ("n_neighbors", "n_init", "max_clusters")}
+    assert ari(y, fit(x, np.int8(3), None, None, refine=refine, **counts).labels_) == 1
+
+
 def test_more_clusters_than_items():
     with pytest.raises(ValueError, match="more clusters than items"):
         fit(X[:2], 3, None, None)

@@ -32,6 +32,7 @@ def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
     tensors |= matrix_state("graph", geometry.graph.entries) | matrix_state("given", now.given)
     tensors |= matrix_state("adjusted", geometry.adjusted.entries)
     info: dict[str, Any] = settings(learner) | {"on_sphere": geometry.on_sphere, "rounds": []}
+    info["is_thin"] = geometry.is_thin
     if geometry.space is not None and geometry.centred is not None:
         tensors |= {"centred": geometry.centred} | with_prefix("space.", geometry.space.state())
         info["space"] = geometry.space.metric
@@ -76,9 +77,8 @@ def _geometry(tensors: dict[str, Tensor], info: dict[str, Any]) -> Geometry:
     _check_range(point, len(points))
     graph, adjusted = (Graph(read_matrix(x, tensors, len(points))) for x in ("graph", "adjusted"))
     space = Space(info["space"], **under_prefix("space.", tensors)) if "space" in info else None
-    return Geometry(
-        point, points, graph, adjusted, info["on_sphere"], space, tensors.get("centred")
-    )
+    rest = space, tensors.get("centred"), info.get("is_thin", True)
+    return Geometry(point, points, graph, adjusted, info["on_sphere"], *rest)
 
 
 def _round(

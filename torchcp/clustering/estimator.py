@@ -212,19 +212,25 @@ class ConstrainedSpectralClustering(FittedClusters):
         self, X: Any, device: torch.device, generator: torch.Generator
     ) -> tuple[Geometry, Graph | None]:
         """Return the items as points, and their own graph if it is given or the paper's."""
-        k, search = self.n_neighbors, self.search
+        k, count, search = self._count("n_neighbors"), self._count("n_clusters"), self.search
         if self.affinity == "precomputed":
             if (k, self.metric, search) != (None, "auto", "auto"):
                 raise ValueError(
                     "n_neighbors, metric and search do not apply to a precomputed affinity."
                 )
             graph = precomputed_graph(X, device)
-            return Geometry.of_affinity(graph, self.n_clusters, generator), graph
-        check_count("n_neighbors", NEIGHBORS if k is None else k)
+            return Geometry.of_affinity(graph, count, generator), graph
         X = as_matrix(X, "X").detach().to(device)
         metric = GraphSettings(k or NEIGHBORS, choose_metric(self.metric, X), search=search).metric
         geometry = Geometry.of_features(X, k or NEIGHBORS, metric, search, generator)
-        return geometry, None if self.refine else paper_graph(X, self.n_clusters, k, metric, search)
+        return geometry, None if self.refine else paper_graph(X, count, k, metric, search)
+
+    def _count(self, name: str) -> int | None:
+        """Return a checked argument as Python's integer, since NumPy's narrow ones overflow."""
+        if (count := getattr(self, name)) is None:
+            return None
+        check_count(name, count)
+        return int(count)
 
     def _take(self, outcome: Outcome, labels: Tensor) -> None:
         self._assigner = self._fit_assigner(outcome, labels)
@@ -234,11 +240,11 @@ class ConstrainedSpectralClustering(FittedClusters):
     def _pipeline(self, generator: torch.Generator) -> Pipeline:
         return Pipeline(
             propagation=self._propagation(),
-            n_clusters=self.n_clusters,
-            max_clusters=self.max_clusters,
+            n_clusters=self._count("n_clusters"),
+            max_clusters=self._count("max_clusters"),
             trust=self.trust,
             enforce=self.enforce,
-            n_init=self.n_init,
+            n_init=self._count("n_init") or 1,
             generator=generator,
         )
 

@@ -26,7 +26,6 @@ from torchcp.clustering.supervision.noise import (
     estimate_trust,
     probability_right,
 )
-from torchcp.runtime.errors import check_count
 
 # Up to this many pairs beside labels are corrections to what the labels give.
 _CORRECTIONS = 20
@@ -71,10 +70,6 @@ class Pipeline:
     enforce: bool
     n_init: int
     generator: torch.Generator
-
-    def __post_init__(self) -> None:
-        for name in ("n_clusters", "max_clusters", "n_init"):
-            check_count(name, 1 if getattr(self, name) is None else getattr(self, name))
 
     def fit(
         self, geometry: Geometry, evidence: Evidence, names: tuple[Tensor, ClassNames] | None = None

@@ -124,7 +124,7 @@ class Search:
         """``[points, classes]``: what the labels say of every point."""
         if self.classes is None or self.steady:
             return None
-        return spread_labels(self.geometry.adjusted, self.classes, self.alpha)
+        return spread_labels(self.geometry, self.classes, self.alpha)
 
     def objective(self, labels: Tensor, held_out: Tensor) -> float:
         return objective(self.geometry.points, labels, held_out, self.pairs.values, self.flip_rate)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchcp.clustering.supervision.spreading import balanced
 from torchcp.constraints.labels import is_blank
 from torchcp.graph import Graph
 from torchcp.graph.metrics import place
@@ -21,9 +22,6 @@ from torchcp.runtime.memory import blocks
 
 # Logits per standard deviation of the best name's lead: about 100 × cosine for CLIP, 14 for MiniLM.
 _SHARPNESS = 1.5
-# How much the logarithms of the names' shares vary when their classes are of one size.
-_WORDING_VARIANCE = 0.3
-_BALANCING_STEPS = 3
 _ALPHA, _ROUNDS = 0.7, 3
 # Beside the name's own logit, the weights of the neighbours' votes and of the name's centre.
 _VOTE_WEIGHT, _CENTRE_WEIGHT = 2.0, 10.0
@@ -122,7 +120,7 @@ def match_names(
     logits = _cosines(features, names)
     if labels is not None:
         logits = _with_examples(logits, points, labels)
-    logits = _balanced(logits.mul_(_scale(logits)))
+    logits = balanced(logits.mul_(_scale(logits)))  # Some wordings are near every item.
     # Tables change in place, since at 100,000 items and 1,000 names each takes 400 MB.
     beliefs = _held(logits.clone(), labels)
     for _ in range(_ROUNDS):
@@ -153,24 +151,6 @@ def _scale(cosines: Tensor) -> Tensor:
     """Return the factor from cosines to logits, which differs tenfold between encoders."""
     best = cosines.topk(min(2, cosines.shape[1])).values
     return _SHARPNESS / (best[:, 0] - best[:, -1]).std(correction=0).clamp(min=1e-3)
-
-
-def _balanced(logits: Tensor) -> Tensor:
-    """Even out the names' shares of the items, as far as wording alone would explain them.
-
-    Some names are near every item. Shares that vary more than that tell of classes that are rare
-    or missing, and so the more they vary, the less they are changed.
-    """
-
-    def log_shares() -> Tensor:
-        return ((logits.softmax(dim=1).sum(dim=0) + 0.1) / len(logits)).log()
-
-    found = log_shares()
-    wording = (_WORDING_VARIANCE / found.var(correction=0)).clamp(max=1) ** 2
-    wanted = ((1 - wording) * found).log_softmax(dim=0)
-    for _ in range(_BALANCING_STEPS):
-        logits += wanted - log_shares()
-    return logits
 
 
 def _with_examples(cosines: Tensor, points: Tensor, labels: Tensor) -> Tensor:

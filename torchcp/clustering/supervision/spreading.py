@@ -4,39 +4,68 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchcp.constraints import Constraints
-from torchcp.graph import Graph
-from torchcp.linalg.matrix import SparseMatrix
+from torchcp.clustering.graph.geometry import Geometry
+from torchcp.clustering.graph.whitening import measured, within_metric
+from torchcp.clustering.partition import Partition
+from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture
 from torchcp.propagation.seeds import propagate_seeds
 
 # A label has to reach its whole class, and a pair only its surroundings: 1 − α is so much smaller.
 _REACH = 4.0
 # Propagation is surer than it is right, and would feed its own estimate of the sizes.
 _HEAT = 1.5
-# Before the graph is heard, each class is taken to have this share of an even one's size.
-_EVEN_SHARE = 0.5
+# How much the logarithms of estimated sizes vary when the classes are of one size.
+_CHANCE_VARIANCE = 0.3
 
 
-def spread_labels(graph: Graph, classes: Tensor, alpha: float) -> Tensor:
-    """Return ``[points, classes]`` chances: PY, with each column scaled to its class's size.
-
-    Column sums of 1 would say that all classes are of one size. The sizes are estimated by EM, as
-    for a shift of priors (Saerens, Latinne and Decaestecker, 2002).
+def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
+    """Return ``[points, classes]`` chances, from PY and from the centres that it leads to.
 
     Args:
-        graph: The points' affinities.
+        geometry: The points and their graph.
         classes: Each point's class, or -1.
         alpha: How far pairs spread.
     """
-    (known,) = (classes >= 0).nonzero(as_tuple=True)
-    ones, shape = graph.entries.values.new_ones(len(known)), (len(graph), int(classes.max()) + 1)
-    seeds = Constraints.from_matrix(SparseMatrix(known, classes[known], ones, shape).to_sparse())
-    spread = propagate_seeds(graph, seeds, 1 - (1 - alpha) / _REACH, tol=1e-3).clamp_(min=0)
+    seeds = (classes[:, None] == classes[classes >= 0].unique()).to(geometry.points)
+    spread = propagate_seeds(geometry.adjusted, seeds, 1 - (1 - alpha) / _REACH, tol=1e-3)
+    beliefs = votes = _with_sizes(normalize(spread.clamp_(min=0), p=1, dim=0))
+    for _ in range(0 if geometry.is_thin else 4):  # A class that winds has no centre.
+        labels = beliefs.argmax(dim=1).where(classes < 0, classes)
+        metric = within_metric(geometry.points, labels)
+        points = measured(geometry.points, metric, on_sphere=geometry.on_sphere)
+        mixture = Mixture.fit(points, Partition.of(labels), min(points.shape[1], EFFECTIVE_WIDTH))
+        beliefs = balanced(mixture.logits(points, labels)[0].add_(votes))
+    return beliefs.softmax(dim=1)
+
+
+def _with_sizes(spread: Tensor) -> Tensor:
+    """Return log-odds from columns that sum to 1, which would say that all classes are of one size.
+
+    The sizes are estimated by EM, as for a shift of priors (Saerens, Latinne and Decaestecker,
+    2002), with a quarter of an even share added to each.
+    """
     # The floor leaves every class open to a point that no label reaches.
-    chances = normalize(normalize(spread, p=1, dim=0), p=1).add_(1e-4).pow_(1 / _HEAT)
-    sizes = torch.ones_like(chances[0])
+    chances = normalize(spread, p=1).add_(1e-4).pow_(1 / _HEAT)
+    sizes, even = torch.ones_like(chances[0]), chances.shape[0] / chances.shape[1]
     for _ in range(20):
-        sizes = (
-            sizes * (chances.T @ (chances @ sizes).reciprocal()) + _EVEN_SHARE * shape[0] / shape[1]
-        )
-    return normalize(chances.mul_(sizes).pow_(_HEAT), p=1)
+        sizes = sizes * (chances.T @ (chances @ sizes).reciprocal()) + even / 4
+    prior = _credible(sizes.log())
+    return chances.log_().add_(prior).mul_(_HEAT).add_(prior)
+
+
+def balanced(logits: Tensor) -> Tensor:
+    """Even out the classes' shares of the items in place, as far as chance would explain them."""
+
+    def log_shares() -> Tensor:
+        return ((logits.softmax(dim=1).sum(dim=0) + 0.1) / len(logits)).log()
+
+    wanted = _credible(log_shares())
+    for _ in range(3):
+        logits += wanted - log_shares()
+    return logits
+
+
+def _credible(logs: Tensor) -> Tensor:
+    """Draw log-shares together. The more they vary, the more they tell of truly unequal classes."""
+    by_chance = (_CHANCE_VARIANCE / logs.var(correction=0)).clamp(max=1) ** 2
+    return ((1 - by_chance) * logs).log_softmax(dim=0)
