@@ -190,9 +190,9 @@ def test_a_loaded_learner_goes_on_as_the_unbroken_one(kind, tmp_path):
 
 
 def test_a_given_count_is_kept():
-    learner = ActiveClustering(10, random_state=0).fit(X).run(truth, 100)
+    learner = ActiveClustering(10, random_state=0).fit(X).run(truth, 200)
     assert len(set(learner.labels_)) == 10
-    assert ari(Y, learner.labels_) > 0.85
+    assert ari(Y, learner.labels_) > 0.95
 
 
 @pytest.mark.parametrize(

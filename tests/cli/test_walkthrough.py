@@ -54,7 +54,7 @@ def test_the_walkthrough(real_data, tmp_path, monkeypatch, capsys):
     old, new = np.split(np.array(namespace["intents"]), [400])
     assert all((first[name] == cells).all() for name, cells in read("tickets.xlsx").items())
     assert (final["name"][:80] == old[:80]).mean() >= 0.95
-    assert (final["name"][80:] == old[80:]).sum() >= 120
+    assert (final["name"][80:] == old[80:]).sum() >= 135
     assert adjusted_rand_score(old, final["name"]) >= 0.45
     homes = [set(old[final["cluster"] == number]) for number in placed["cluster"]]
     assert np.mean([intent in home for intent, home in zip(new, homes, strict=True)]) >= 0.7

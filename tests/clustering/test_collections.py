@@ -68,15 +68,22 @@ def accuracy(model, y):
 
 
 def test_a_giant_class_stays_whole_with_and_without_labels(scene):
-    kept = (scene[1] == 0) | (few_labels(scene[1], 10) >= 0)
-    x, y = (each[kept] for each in scene)
-    assert ari(y, fit(8, x).labels_) > 0.7
-    assert accuracy(fit(8, x, partial_labels=few_labels(y, 3)), y) > 0.8
+    scores = []
+    for giant in range(8):
+        kept = (scene[1] == giant) | (few_labels(scene[1], 10) >= 0)
+        x, y = (each[kept] for each in scene)
+        named = fit(8, x, partial_labels=few_labels(y, 3))
+        scores.append([ari(y, fit(8, x).labels_), accuracy(named, y)])
+    assert (np.mean(scores, axis=0) > [0.5, 0.85]).all()
 
 
-def test_views_of_objects_are_counted(real_data):
-    with np.load(real_data("collections") / "coil20.npz") as stored:
-        assert ari(stored["labels"], fit(None, stored["features"]).labels_) > 0.6
+# Views of one object lie on a ring, and the breeds of dogs in one lump far from those of cats.
+@pytest.mark.parametrize(
+    ("folder", "name", "floor"), [("collections", "coil20", 0.7), ("clip", "oxford_pets", 0.35)]
+)
+def test_the_count_is_not_that_of_the_coarsest_groups(real_data, folder, name, floor):
+    with np.load(real_data(folder) / f"{name}.npz") as stored:
+        assert ari(stored["labels"], fit(None, stored["features"]).labels_) > floor
 
 
 def test_classes_without_labels_are_found_beside_those_with(real_data):

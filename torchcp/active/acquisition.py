@@ -17,11 +17,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchcp.active.batch import Ledger, Question
+from torchcp.active.batch import Question
 from torchcp.active.summary import Summary
 from torchcp.clustering.partition import group_argmax
 from torchcp.clustering.search.split_merge import halvings
-from torchcp.clustering.supervision.noise import probability_right
 from torchcp.linalg.matrix import SparseMatrix
 
 # So many members of a group may stand in for it, where the best have been asked about.
@@ -31,14 +30,12 @@ _MEMBERS = 6
 _APART, _TOGETHER, _CONTACT, _SIZE = 1.5, 3.4, 0.8, -1.6
 # Only an answer this likely to be wrong is worth a question that the others imply.
 _DOUBTFUL = 0.1
-# A check also shows how far all the answers can be trusted.
-_CHECK_WORTH = 2.0
 
 
-def streams(summary: Summary, ledger: Ledger) -> list[Iterator[Question]]:
+def streams(summary: Summary) -> list[Iterator[Question]]:
     """Return the questions of each kind, from the worthiest down."""
     splits = [_splits(summary, pieces) for pieces in halvings(summary.points, summary.groups.parts)]
-    return [_merges(summary), _belongings(summary), _checks(summary, ledger), *splits]
+    return [_merges(summary), _belongings(summary), _checks(summary), *splits]
 
 
 def _merges(summary: Summary) -> Iterator[Question]:
@@ -64,7 +61,7 @@ def _merges(summary: Summary) -> Iterator[Question]:
     worths = sizes[low] * sizes[high] * odds.sigmoid()
     for worth, part, other, *clusters in _by_worth(worths, own, others, low, high):
         firsts, seconds = _few(summary.of_parts.of(part)), _few(summary.of_parts.of(other))
-        yield Question(worth, firsts, seconds, (*clusters,), of_groups=True)
+        yield Question(worth, firsts, seconds, (*clusters,))
 
 
 def _splits(summary: Summary, pieces: Tensor) -> Iterator[Question]:
@@ -85,7 +82,7 @@ def _splits(summary: Summary, pieces: Tensor) -> Iterator[Question]:
     numbers = torch.arange(len(sizes), device=sizes.device)
     for worth, piece, cluster in _by_worth(worths, numbers, home):
         rest = _few(item for item in summary.of_clusters.of(cluster) if piece_of[item] != piece)
-        yield Question(worth, _few(members.of(piece)), rest, (cluster,), of_groups=True)
+        yield Question(worth, _few(members.of(piece)), rest, (cluster,))
 
 
 def _belongings(summary: Summary) -> Iterator[Question]:
@@ -97,21 +94,20 @@ def _belongings(summary: Summary) -> Iterator[Question]:
     copies = summary.search.geometry.point.bincount()  # One answer places them all.
     worths = copies * doubt * summary.sizes[clusters].sum(dim=1) * summary.clear
     items = torch.arange(len(worths), device=worths.device)
-    for worth, item, cluster, part in _by_worth(worths, items, clusters[:, 0], parts[:, 0]):
-        yield Question(worth, [item], _few(summary.of_parts.of(part)), (cluster,))
+    for worth, item, part in _by_worth(worths, items, parts[:, 0]):
+        yield Question(worth, [item], _few(summary.of_parts.of(part)))
 
 
-def _checks(summary: Summary, ledger: Ledger) -> Iterator[Question]:
+def _checks(summary: Summary) -> Iterator[Question]:
     """Compare one item of a doubtful answer with a fellow of the other, to close a ring."""
     search, pairs = summary.search, summary.search.pairs
-    doubt = 1 - probability_right(summary.solution.beliefs.held_out, pairs.values, search.allowed)
+    doubt = summary.solution.doubt(search.allowed).values
     doubt *= doubt > _DOUBTFUL
     ends = torch.stack([pairs.row, pairs.col])
     weaker, firmer = ends.where(summary.standing[ends[0]] < summary.standing[ends[1]], ends.flip(0))
-    worths = _CHECK_WORTH * doubt * summary.sizes[summary.labels[ends]].sum(dim=0)
-    for worth, item, other, part in _by_worth(worths, weaker, firmer, summary.groups.parts[firmer]):
-        fellows = ledger.joined_first([*islice(summary.of_parts.of(part), 4 * _MEMBERS)], other)
-        yield Question(worth, [item], fellows[:_MEMBERS], (), is_check=True)
+    worths = doubt * summary.sizes[summary.labels[ends]].sum(dim=0)
+    for worth, item, part in _by_worth(worths, weaker, summary.groups.parts[firmer]):
+        yield Question(worth, [item], _few(summary.of_parts.of(part)), is_check=True)
 
 
 def _odds_of_one(summary: Summary, contact: Tensor, size: Tensor) -> Tensor:

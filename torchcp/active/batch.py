@@ -12,20 +12,22 @@ from torchcp.clustering.partition import must_link_chains
 from torchcp.clustering.search.local_search import Search
 from torchcp.linalg.matrix import SparseMatrix
 
-# A question keeps this share of its worth for each earlier one in the batch about its clusters.
-_AFTER_GROUP, _AFTER_ITEM = 0.5, 0.95
+# A question about groups keeps this share of its worth for each earlier one about its clusters.
+_REPEATED = 0.5
 
 Pair = tuple[int, int]
 
 
 class Question(NamedTuple):
-    """Any of ``firsts`` may be compared with any of ``seconds``; earlier ones are better."""
+    """Any of ``firsts`` may be compared with any of ``seconds``; earlier ones are better.
+
+    A question about groups names their ``clusters``. One about a single item names none.
+    """
 
     worth: float
     firsts: list[int]
     seconds: list[int]
-    clusters: tuple[int, ...]
-    of_groups: bool = False
+    clusters: tuple[int, ...] = ()
     is_check: bool = False
 
 
@@ -51,10 +53,6 @@ class Ledger:
         implied = chains[0] == chains[1] or chains in self._apart or self._labelled >= {*chains}
         return checking or not implied
 
-    def joined_first(self, items: list[int], other: int) -> list[int]:
-        """Put first the items that must-links join to ``other``."""
-        return sorted(items, key=lambda item: self._chain[item] != self._chain[other])
-
     def book(self, first: int, second: int) -> None:
         """Note that a pair is being asked, so that its answer is not asked for twice in a batch."""
         self._asked.add(_ordered(first, second))
@@ -64,7 +62,7 @@ class Ledger:
 def fill_batch(streams: Iterable[Iterator[Question]], ledger: Ledger, size: int) -> list[Pair]:
     """Return the worthiest pairs, spread over the clusters. Each stream is in falling order."""
     batch: list[Pair] = []
-    uses: Counter[tuple[int, bool]] = Counter()
+    uses: Counter[int] = Counter()
     subjects: set[int] = set()
     heap: list[tuple[float, int, Question, Iterator[Question] | None]] = []
     ticket = count()
@@ -78,24 +76,19 @@ def fill_batch(streams: Iterable[Iterator[Question]], ledger: Ledger, size: int)
     while heap and len(batch) < size:
         key, _, question, source = heapq.heappop(heap)
         draw(source)
-        used = sum(uses[cluster, question.of_groups] for cluster in question.clusters)
-        worth = question.worth * (_AFTER_GROUP if question.of_groups else _AFTER_ITEM) ** min(
-            used, 8
-        )
+        worth = question.worth * _REPEATED ** min(sum(uses[x] for x in question.clusters), 8)
         if worth < -key:
             heapq.heappush(heap, (-worth, next(ticket), question, None))
         elif (pair := _best_pair(question, ledger, subjects)) is not None:
             batch.append(pair)
             ledger.book(*pair)
             subjects.add(pair[0])
-            uses.update((cluster, question.of_groups) for cluster in question.clusters)
+            uses.update(question.clusters)
     return batch
 
 
 def _best_pair(question: Question, ledger: Ledger, subjects: set[int]) -> Pair | None:
-    firsts = question.firsts
-    if not question.of_groups:
-        firsts = [item for item in firsts if item not in subjects]
+    firsts = [item for item in question.firsts if question.clusters or item not in subjects]
     for (_, first), (_, second) in sorted(
         product(enumerate(firsts), enumerate(question.seconds)), key=lambda x: x[0][0] + x[1][0]
     ):

@@ -91,20 +91,9 @@ def _round(
     partition, answers = Partition(own["parts"], own["owner"]), answers.first(facts["answers"])
     _check_range(partition.parts, len(partition.owner))
     evidence = heeded(answers.over(given), own.get("classes"), tuple(facts["names"]))
-    found = (
-        own["confidence"],
-        Trust(own["trust"], facts["flip_rate"]),
-        float(facts.get("objective", "nan")),
-    )
-    outcome = Outcome(
-        geometry,
-        evidence,
-        partition,
-        *found,
-        own.get("metric"),
-        facts.get("gain"),
-        facts.get("route"),
-    )
+    trust, objective = Trust(own["trust"], facts["flip_rate"]), float(facts.get("objective", "nan"))
+    maybe = own.get("metric"), facts.get("gain"), facts.get("route")
+    outcome = Outcome(geometry, evidence, partition, own["confidence"], trust, objective, *maybe)
     return Round(outcome, own["labels"], given, answers)
 
 

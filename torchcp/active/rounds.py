@@ -19,7 +19,6 @@ from torchcp.clustering.supervision.evidence import (
     pairs_of_points,
     read_classes,
 )
-from torchcp.clustering.supervision.noise import probability_right
 from torchcp.linalg.matrix import SparseMatrix
 
 
@@ -80,15 +79,14 @@ class Round(NamedTuple):
         search, said = solution.search, self.answers.over(self.given)
         summary = Summary(search, solution, pairs_of_points(said, search.geometry.point))
         ledger, items = Ledger(summary.said, search), search.geometry.items.tolist()
-        batch = fill_batch(streams(summary, ledger), ledger, count)
+        batch = fill_batch(streams(summary), ledger, count)
         return [(items[first], items[second]) for first, second in batch]
 
     def suspects(self, pipeline: Pipeline) -> Tensor:
         """Return the pairs that the features, the labels and the other pairs speak against."""
         solution, evidence = pipeline.resume(self.outcome), self.outcome.evidence
         search, said = solution.search, self.answers.over(self.given)
-        right = probability_right(solution.beliefs.held_out, search.pairs.values, search.allowed)
-        doubt = evidence.from_points(search.pairs.with_values(1 - right), search.geometry.point)
+        doubt = evidence.from_points(solution.doubt(search.allowed), search.geometry.point)
         # An answer against the labels is not among the pairs, and so gets 0.
         is_heard = evidence.given.at(said.row, said.col) != 0
         right = evidence.pairs.with_values(1 - doubt).at(said.row, said.col) * is_heard

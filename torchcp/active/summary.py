@@ -17,8 +17,6 @@ from torchcp.runtime.memory import blocks
 _NEARBY = 6
 # How often a right answer about two typical members is untrue of their groups.
 _UNTYPICAL = 0.075
-# A member that a must-link vouches for gains so much, in mean squared distances to a centre.
-_VOUCHED = 0.5
 # Each "can't say" leaves its two items this share of their worth.
 _UNCLEAR = 0.2
 
@@ -75,9 +73,7 @@ class Summary:
     def words(self) -> SparseMatrix:
         """What each pair adds to the log-odds that the groups of its items are one."""
         pairs, error = self.search.pairs, _UNTYPICAL + self.search.allowed
-        sure = (2 * self.solution.sure - 1).clamp(min=0)
-        weight = sure[pairs.row] * sure[pairs.col] * math.log((1 - error) / error)
-        return pairs.with_values(pairs.values * weight)
+        return pairs.with_values(pairs.values * math.log((1 - error) / error))
 
     @cached_property
     def clear(self) -> Tensor:
@@ -89,16 +85,12 @@ class Summary:
     @cached_property
     def standing(self) -> Tensor:
         """How well each item can speak for its cluster, wherever in it the item lies."""
-        labels, pairs, solution = self.labels, self.search.pairs, self.solution
-        links = pairs.where((pairs.values > 0) & (labels[pairs.row] == labels[pairs.col]))
-        vouched = torch.cat([links.row, links.col]).bincount(minlength=len(labels)) > 0
-        moved = solution.labels != labels
-        return _VOUCHED * vouched + solution.sure.log() + self.clear.log() - 10 * moved
+        moved = self.solution.labels != self.labels
+        return self.solution.sure.log() + self.clear.log() - 10 * moved
 
-    def members(self, groups: Tensor, around: Tensor | None = None) -> Members:
-        """Rank the items of each group, by standing and by nearness to the centre of ``around``."""
-        around = groups if around is None else around
-        squared = (self.points - group_means(self.points, around)[0][around]).square_().sum(dim=1)
+    def members(self, groups: Tensor) -> Members:
+        """Rank the items of each group, by standing and by nearness to its centre."""
+        squared = (self.points - group_means(self.points, groups)[0][groups]).square_().sum(dim=1)
         typical = self.standing - squared / squared.mean().clamp(min=1e-12)
         order = typical.argsort(descending=True, stable=True)
         sizes = groups.bincount(minlength=len(self.groups.owner))
@@ -111,7 +103,7 @@ class Summary:
 
     @cached_property
     def of_clusters(self) -> Members:
-        return self.members(self.labels, around=self.groups.parts)
+        return self.members(self.labels)
 
     def nearby_parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return pairs of nearby parts in different clusters, and their squared distances."""

@@ -91,7 +91,7 @@ class FittedClusters(ClusterMixin, BaseEstimator):
     def gain_(self) -> float:
         """What eq. 13 multiplies the scores by."""
         check_is_fitted(self)
-        facts = self.graph_, self._outcome.evidence, self.flip_rate_, self.n_clusters_
+        facts = self.graph_, self._outcome.evidence, self.n_clusters_
         return float(self._outcome.gain or paper_gain(self._propagation(), *facts))
 
     @cached_property

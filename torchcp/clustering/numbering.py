@@ -90,7 +90,7 @@ def number_clusters(labels: Tensor, previous: Tensor | None) -> Tensor:
     mean something else.
     """
     count = int(labels.max()) + 1
-    labels = renumber(labels, count)
+    labels = renumber(labels)
     if previous is None:
         return labels
     previous = previous.to(labels.device)

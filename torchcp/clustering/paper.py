@@ -32,11 +32,9 @@ def paper_graph(
     return Graph(edges.with_values(edges.values.float()))
 
 
-def paper_gain(
-    propagation: Propagation, graph: Graph, evidence: Evidence, flip_rate: float, count: int
-) -> float:
+def paper_gain(propagation: Propagation, graph: Graph, evidence: Evidence, count: int) -> float:
     """Return the gain of eq. 13 for the scores of ``evidence.constraints``."""
-    gain = propagation.gain_for(graph, len(evidence.pairs.values), flip_rate)
+    gain = propagation.gain_for(graph, len(evidence.pairs.values))
     if propagation.gain is not None or evidence.classes is None or len(evidence.given.values):
         return gain
     # Balanced labels give each item one must-link's worth, where their sampled pairs have four.
@@ -51,28 +49,19 @@ def as_published(
     propagation, generator = pipeline.propagation, pipeline.generator
     geometry = geometry.parting(geometry.point >= 0)  # The paper knows nothing of copies.
     order, pairs = geometry.point, evidence.pairs
-    geometry = replace(
-        geometry,
-        point=order.sort().values,
-        points=geometry.points[order],
-        graph=graph,
-        adjusted=graph,
-    )
+    geometry = replace(geometry, point=order.sort().values, points=geometry.points[order])
+    geometry = replace(geometry, graph=graph, adjusted=graph)
     search, right = pipeline.search(geometry, evidence)
-    trust = Trust(
-        1 - search.pairs.with_values(1 - right).at(pairs.row, pairs.col), search.flip_rate
-    )
+    doubt = search.pairs.with_values(1 - right).at(pairs.row, pairs.col)
+    trust = Trust(1 - doubt, search.flip_rate)
     count = search.count or min(eigengap_count(spectrum_past_gap(graph, generator)), search.limit)
 
     affinity: Graph | Affinity = graph
     if len(pairs.values):
         scores = propagation.layer(graph, evidence.constraints(trust.pairs))
-        affinity = adjust_affinity(
-            graph, scores, paper_gain(propagation, graph, evidence, trust.flip_rate, count)
-        )
-    embedding = spectrum(
-        affinity, count, generator, memory_budget=propagation.memory_budget
-    ).embedding(count)
+        affinity = adjust_affinity(graph, scores, paper_gain(propagation, graph, evidence, count))
+    leading = spectrum(affinity, count, generator, memory_budget=propagation.memory_budget)
+    embedding = leading.embedding(count)
     labels = kmeans(embedding, count, pipeline.n_init, generator)
 
     # One step of the search moves nothing here, and gives the confidence and the objective.
@@ -82,7 +71,5 @@ def as_published(
         labels = settle(labels, solution.odds, pairs, solution.pinned, search.limit, insist=True)
         labels = fill(labels, search.count or 0, solution.chance_of(labels), pairs)
     objective = search.objective(labels, solution.beliefs.held_out)
-    confidence = solution.odds.probability_of(labels)
-    return Outcome(
-        geometry, evidence, Partition.of(labels), confidence, trust, objective
-    ), embedding
+    found = Partition.of(labels), solution.chance_of(labels), trust, objective
+    return Outcome(geometry, evidence, *found), embedding

@@ -38,17 +38,12 @@ class Partition(NamedTuple):
         return int(self.owner.max()) + 1
 
     def moved_to(self, labels: Tensor) -> Self:
-        """Put each item whose cluster changes in the largest part of its new one.
-
-        Where half of a part goes the same way, it stays a part.
-        """
-        count, sizes = max(int(labels.max()) + 1, self.n_clusters), self.parts.bincount()
-        largest, together = (
-            group_argmax(sizes, self.owner, count),
-            self.of(labels, self.parts).parts,
-        )
-        stays = (labels == self.labels) | (2 * together.bincount()[together] >= sizes[self.parts])
-        return self.of(labels, self.parts.where(stays, largest[labels]))
+        """Take these clusters. A piece under half of its old part joins its cluster's largest."""
+        pieces, owner = self.of(labels, self.parts)
+        sizes = pieces.bincount()
+        largest = group_argmax(sizes, owner, int(owner.max()) + 1)[owner]
+        stays = 2 * sizes[pieces] >= self.parts.bincount()[self.parts]
+        return self.of(labels, pieces.where(stays, largest[pieces]))
 
 
 def must_link_chains(pairs: SparseMatrix) -> Tensor:

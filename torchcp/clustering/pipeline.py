@@ -19,13 +19,7 @@ from torchcp.clustering.search.repair import fill, settle
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError, pairs_of_points
 from torchcp.clustering.supervision.names import ClassNames
-from torchcp.clustering.supervision.noise import (
-    LENIENCE,
-    Trust,
-    confirmed,
-    estimate_trust,
-    probability_right,
-)
+from torchcp.clustering.supervision.noise import LENIENCE, Trust, confirmed, estimate_trust
 
 # Up to this many pairs beside labels are corrections to what the labels give.
 _CORRECTIONS = 20
@@ -81,8 +75,7 @@ class Pipeline:
         search, trust = self.search(self.parted(geometry, evidence), evidence)
         gain = route = None
         if len(trust):
-            facts = search.geometry.graph, search.pairs, trust, search.flip_rate
-            graph, gain, route = self.propagation.adjust(*facts)
+            graph, gain, route = self.propagation.adjust(search.geometry.graph, search.pairs, trust)
             search = replace(search, geometry=replace(search.geometry, adjusted=graph))
         if names is not None:
             return self._named(search, evidence, *names)._replace(gain=gain, route=route)
@@ -152,7 +145,7 @@ class Pipeline:
         pairs, classes = evidence.on_points(geometry.point)
         trust, count = Trust(torch.ones_like(pairs.values), 0.0), self.n_clusters
         if self.trust and len(pairs.values):
-            trust = estimate_trust(pairs, geometry.closeness, count)
+            trust = estimate_trust(pairs, geometry.closeness)
         limit, lenience = self.limit(len(geometry)), LENIENCE if self.trust else 1e-3
         classes = classes if len(evidence.names) <= limit else None
         doubt = pairs.with_values(1 - trust.pairs)
@@ -169,13 +162,11 @@ class Pipeline:
             seen = confirmed(search.flip_rate, search.pairs, held_out, search.geometry.closeness)
             search = replace(search, flip_rate=seen)
         solution, labels = self._obey(search, lenient, evidence)
-        parts, point = solution.partition.parts, search.geometry.point
-        owner = torch.empty_like(solution.partition.owner).scatter_(0, parts, solution.labels)
-        parts, owner = Partition(parts, owner).moved_to(labels)
+        parts, owner = solution.partition.moved_to(labels)
+        point = search.geometry.point
         partition = Partition(parts[point], owner)
 
-        doubt = 1 - probability_right(held_out, search.pairs.values, search.flip_rate)
-        right = 1 - evidence.from_points(search.pairs.with_values(doubt), point)
+        right = 1 - evidence.from_points(lenient.doubt(search.flip_rate), point)
         overruled = evidence.contradictions() & evidence.violated(partition.labels)
         right = right.where(~overruled, right / 2) if self.trust else torch.ones_like(right)
         trust, confidence = Trust(right, search.flip_rate), solution.chance_of(labels)[point]

@@ -23,25 +23,26 @@ def kmeans(points: Tensor, k: int, n_init: int, generator: torch.Generator) -> T
     centers = centers[cost.argmin(dim=0, keepdim=True)]
     if len(sample) < len(points):
         centers, _ = _lloyd(points, centers)
-    distance, labels = _assign(points, centers)
-    return renumber(_fill_empty(labels, distance, k), k)
+    distance, labels = _squared_distances(points, centers)[0].min(dim=1)
+    return renumber(_fill_empty(labels, distance, k))
 
 
-def renumber(labels: Tensor, k: int) -> Tensor:
-    """Number the clusters in the order of their first items."""
+def first_items(labels: Tensor) -> Tensor:
+    """Return the first item of each group, given each item's group. The numbers have no gaps."""
     items = torch.arange(len(labels), device=labels.device)
-    first = labels.new_full((k,), len(labels)).scatter_reduce(0, labels, items, "amin")
-    return first.argsort().argsort()[labels]
+    first = items.new_full((int(labels.max()) + 1,), len(labels))
+    return first.scatter_reduce(0, labels, items, "amin")
+
+
+def renumber(labels: Tensor) -> Tensor:
+    """Number the clusters in the order of their first items."""
+    return first_items(labels).argsort().argsort()[labels]
 
 
 def _squared_distances(points: Tensor, centers: Tensor) -> Tensor:
     """Return ``[runs, n, k]`` distances to ``[runs, k, dim]`` centres."""
     lengths = centers.square().sum(dim=2)[:, None] + points.square().sum(dim=1)[:, None]
     return lengths.baddbmm_(points.expand(len(centers), -1, -1), centers.mT, alpha=-2).clamp_(min=0)
-
-
-def _assign(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
-    return _squared_distances(points, centers)[0].min(dim=1)
 
 
 def _seed(points: Tensor, k: int, runs: int, generator: torch.Generator) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine, make_moons
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import minmax_scale
 
 import torchcp
@@ -26,7 +27,7 @@ def test_the_flip_rate_of_simulated_links_is_recovered(rate):
     first, second = torch.arange(5000), torch.arange(5000, 10000)
     together = torch.rand(5000) < (16 * closeness(first, second) - 8).sigmoid()
     links = (together ^ (torch.rand(5000) < rate)) * 2.0 - 1
-    trust = estimate_trust(SparseMatrix(first, second, links, (10000, 10000)), closeness, 2)
+    trust = estimate_trust(SparseMatrix(first, second, links, (10000, 10000)), closeness)
     assert trust.flip_rate == pytest.approx(rate, abs=0.021)
 
 
@@ -73,9 +74,12 @@ def test_scene(real_data, encoder, floor):
 
 def test_unseen_scenes_are_assigned_almost_as_well_as_fitted_ones(real_data):
     stored = np.load(real_data("embeddings") / "scene8.npz")
-    x, y, gaps = stored["dinov2_small"], stored["labels"], []
+    x, y, scores = stored["dinov2_small"], stored["labels"], []
     for seed in range(5):
         unseen, seen = np.split(np.random.default_rng(seed).permutation(len(y)), [len(y) // 4])
         fitted = fit(x[seen], y[seen], 1800, seed=seed)
-        gaps.append(ari(y[seen], fitted.labels_) - ari(y[unseen], fitted.predict(x[unseen])))
-    assert np.mean(gaps) < 0.04
+        peer = KNeighborsClassifier(12, metric="cosine").fit(x[seen], fitted.labels_)
+        scores.append([ari(y[unseen], each.predict(x[unseen])) for each in (fitted, peer)])
+        scores[-1].append(ari(y[seen], fitted.labels_))
+    ours, peers, own = np.mean(scores, axis=0)
+    assert ours > max(peers, own - 0.05)

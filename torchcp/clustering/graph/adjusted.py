@@ -1,7 +1,6 @@
 """E²CP in the estimator: the graph that the pairs adjust."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,16 +18,9 @@ from torchcp.propagation.planning import Route
 _KEEP = 16
 # More pairs than this per point add time, and nothing that the graph could show.
 _PAIRS_PER_POINT = 2
-# F is about (1 − α)² on a pair itself, so this gain lifts that to about 1.
-_WEAK_GAIN = 4.0
-
-
-class Adjustment(NamedTuple):
-    """A graph after eq. 13, with the gain and the route of the scores that moved it."""
-
-    graph: Graph
-    gain: float
-    route: str
+# F is about (1 − α)² on a pair itself, which the first gain lifts to about 1. The second lifts the
+# scores around the pair too, which are spread over a dozen neighbours.
+_WEAK_GAIN, _STRONG_GAIN = 4.0, 50.0
 
 
 @dataclass(frozen=True)
@@ -46,25 +38,15 @@ class Propagation:
         # their signs.
         return E2CP(self.alpha, tol=1e-5, route=self.route, memory_budget=self.memory_budget)
 
-    def gain_for(self, graph: Graph, n_pairs: int, flip_rate: float) -> float:
-        """Move geometrically from a weak gain to a strong one, as the pairs get many and clean.
-
-        The strong one lifts the scores around a pair too, which are the thinner the more
-        neighbours they are spread over.
-        """
+    def gain_for(self, graph: Graph, n_pairs: int) -> float:
+        """Move geometrically from a weak gain to a strong one, up to one pair a point."""
         if self.gain is not None:
             return self.gain
-        weights = graph.entries
-        # Uneven weights count as fewer neighbours.
-        spread = weights.row_sums().square() / weights.with_values(weights.values**2).row_sums()
-        strong = spread.nan_to_num(0, posinf=0).mean().clamp(1, 25).item()
-        return _WEAK_GAIN * strong ** (min(n_pairs / len(graph), 1) ** 0.5 / (1 + 10 * flip_rate))
+        return _WEAK_GAIN * (_STRONG_GAIN / _WEAK_GAIN) ** (min(n_pairs / len(graph), 1) ** 0.5)
 
-    def adjust(
-        self, graph: Graph, pairs: SparseMatrix, trust: Tensor, flip_rate: float
-    ) -> Adjustment:
-        """Apply eq. 13 to the graph's edges and to each point's largest scores."""
-        edges, gain = graph.entries, self.gain_for(graph, len(trust), flip_rate)
+    def adjust(self, graph: Graph, pairs: SparseMatrix, trust: Tensor) -> tuple[Graph, float, str]:
+        """Apply eq. 13 to the edges and to each point's largest scores. Give gain and route too."""
+        edges, gain = graph.entries, self.gain_for(graph, len(trust))
         must, place = pairs.values > 0, torch.arange(len(trust), device=pairs.device)
         stride = (must.sum().where(must, (~must).sum()) - 1) // (_PAIRS_PER_POINT * len(graph)) + 1
         used = (place % stride.clamp(min=1) == 0) & (trust > 0.1)
@@ -85,4 +67,4 @@ class Propagation:
         new = keep_largest(new, _KEEP * 3 // 4)
         new = new.where(edges.at(new.row, new.col) == 0)
         both = (kept + new.with_values((new.values * gain).clamp(max=1))).symmetrized()
-        return Adjustment(Graph(both.where(both.values > 0)), gain, scores.route)
+        return Graph(both.where(both.values > 0)), gain, scores.route

@@ -29,7 +29,7 @@ def exact_copies(features: Tensor) -> Tensor:
     salt = torch.randint(2**62, bits.shape[1:], generator=make_generator(0), device="cpu")
     salt, parts = salt.to(bits.device), blocks(len(bits), 4 * bits.shape[1], bits.device)
     numbers = compact(torch.cat([(bits[rows] * salt).sum(dim=1) for rows in parts]))
-    return renumber(numbers, int(numbers.max()) + 1)
+    return renumber(numbers)
 
 
 def near_copies(squared: Tensor, neighbors: Tensor) -> Tensor:
@@ -53,14 +53,6 @@ def half_radius(squared: Tensor) -> float:
     if (k := squared.shape[1]) < 2:
         return 1.0
     return (squared[:, k // 2 - 1] / squared[:, -1]).nan_to_num(1).median().sqrt().item()
-
-
-def first_items(point: Tensor) -> Tensor:
-    """Return the first item of each point, given each item's point."""
-    items = torch.arange(len(point), device=point.device)
-    return items.new_full((int(point.max()) + 1,), len(point)).scatter_reduce(
-        0, point, items, "amin"
-    )
 
 
 def with_copies(graph: Graph, place: Tensor, originals: Tensor) -> Graph:

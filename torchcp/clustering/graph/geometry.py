@@ -8,13 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchcp.clustering.graph.copies import (
-    exact_copies,
-    first_items,
-    half_radius,
-    near_copies,
-    with_copies,
-)
+from torchcp.clustering.graph.copies import exact_copies, half_radius, near_copies, with_copies
 from torchcp.clustering.graph.whitening import Space
 from torchcp.graph import Graph
 from torchcp.graph.graph import scale_entries
@@ -28,10 +22,11 @@ from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sampled_matmul
 from torchcp.linalg.topk import keep_largest
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
+from torchcp.spectral.kmeans import first_items
 
 NEIGHBORS = 14
 # α of the diffusion that smooths the points.
-_SMOOTHING = 0.75
+_SMOOTHING = 0.85
 # Neighbours that fill fewer dimensions than this lie on curves or sheets, which may wind.
 THIN = 4.5
 # With fewer distinct points than this share, copies have crowded the others out of the lists.

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcp.clustering.graph.copies import first_items
 from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.partition import compact
 from torchcp.clustering.supervision.evidence import Evidence, pairs_of_points
@@ -14,6 +13,7 @@ from torchcp.graph import Graph
 from torchcp.linalg.components import connected_components
 from torchcp.linalg.tensors import first_true
 from torchcp.spectral.eigenvectors import warn_of_components
+from torchcp.spectral.kmeans import first_items
 
 _EMBEDDING_WIDTH = 50
 

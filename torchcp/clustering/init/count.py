@@ -12,18 +12,17 @@ from torchcp.linalg.matrix import SparseMatrix
 
 # Counts are tried this factor apart.
 _STEP = 1.15
-# κ varies far less between cuts than the silhouette does. This power evens them out.
-_POWER = 5
 
 
 def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
-    """Return the count, from 2 up, with the highest silhouette × κ⁵ × (1 − chance).
+    """Return the count, from 2 up, with the highest silhouette × (κ³ × apart × evenness⁶)².
 
-    Chance is the share of all pairs that lie within a cluster, and κ is Cohen's: how much more
-    often linked points do. The silhouette alone likes a few far-flung halves and a dust of cliques
-    about as well; the third factor speaks against the first, and κ against the second. The
-    objective cannot propose the count: real clusters have clusters within them, so their
-    likelihood goes on rising with it.
+    The silhouette alone likes a dust of cliques, a few far-flung halves, and one lump beside its
+    outliers about as well. Against the first speaks Cohen's κ: how much more often than by chance
+    linked points share a cluster. Against the second, the share of all pairs that lie apart.
+    Against the third, evenness: that share, over what equal clusters would have. The powers make up
+    for how little each varies. The objective cannot propose the count: real clusters have clusters
+    within them, so their likelihood goes on rising with it.
     """
     most = max(len(points) // 2, 2)
     steps = range(math.ceil(math.log(most / 2, _STEP)) + 1)
@@ -38,9 +37,10 @@ def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
         possible = edges.with_values(edges.values * (rank < sizes[labels][edges.row]))
         apart = 1 - (sizes / len(labels)).square().sum().item()
         kappa = max(1 - cut_share(possible, labels) / apart, 0) if apart else 0
-        if count > 32 and kappa**_POWER < best:  # No finer cut can win.
+        if count > 32 and kappa**6 < best:  # No finer cut can win.
             break
-        if (score := silhouette(points, labels) * kappa**_POWER * apart) > best:
+        evenness = apart / (1 - 1 / count)
+        if (score := silhouette(points, labels) * (kappa**3 * apart * evenness**6) ** 2) > best:
             best, found = score, count
     return found
 

@@ -8,11 +8,7 @@ from torch.nn.functional import normalize
 
 from torchcp.clustering.graph.geometry import NEIGHBORS, Geometry
 from torchcp.clustering.init.count import clearest_count, cut_share
-from torchcp.clustering.init.dendrogram import (
-    Dendrogram,
-    average_linkage,
-    single_linkage,
-)
+from torchcp.clustering.init.dendrogram import Dendrogram, average_linkage, single_linkage
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import Search, View
 from torchcp.clustering.search.objective import log_likelihood
@@ -25,6 +21,8 @@ _UNRELATED = 0.45
 _CLEARLY = 20
 # A giant's clusters cut at most this share of what even ones do. Weak classes in a lump cut more.
 _GIANT_CUT = 0.2
+# The likelihood gains up to so much an item by the clusters within one class.
+_WITHIN = 0.6
 
 
 def first_cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
@@ -32,7 +30,7 @@ def first_cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | No
     geometry, points, count = search.geometry, search.geometry.points, search.count
     if geometry.centred is None or len(points) < 2:
         return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
-    even = tree.cut(count or clearest_count(geometry.blended, geometry.adjusted, tree))
+    even = tree.cut(count or clearest_count(geometry.smoothed, geometry.adjusted, tree))
     centred = geometry.centred[geometry.items]
     best = _set_apart(centred, geometry.graph.entries, even, count)
     if count and best is even:
@@ -69,7 +67,9 @@ def _has_giant(geometry: Geometry, loose: Tensor, even: Tensor) -> bool:
     edges, points = geometry.graph.entries, geometry.points
     if cut_share(edges, loose) >= _GIANT_CUT * cut_share(edges, even):
         return False
-    return log_likelihood(points, loose) > max(log_likelihood(points, even), 0)
+    others = loose.bincount().sort().values[:-1]
+    allowance = _WITHIN * bool(others.median() > NEIGHBORS / 4)  # A few strays earn none.
+    return log_likelihood(points, loose) + allowance > max(log_likelihood(points, even), 0)
 
 
 def _only_copies_are_alike(geometry: Geometry, labels: Tensor) -> bool:

@@ -17,7 +17,7 @@ from torchcp.linalg.tensors import squared_lengths
 from torchcp.runtime.memory import blocks
 
 # Ward's method has 1, and evens out the sizes. A little less suits long tails better.
-_SIZE_POWER = 0.9
+_SIZE_POWER = 0.8
 # With more clusters than this, only those that the graph links are compared.
 _ALL_PAIRS = 512
 # So many of the largest jumps in height are proposed as counts.

@@ -10,11 +10,7 @@ from torchcp.clustering.graph.geometry import THIN
 from torchcp.clustering.graph.whitening import within_metric
 from torchcp.clustering.init.count import cut_share
 from torchcp.clustering.init.cuts import first_cuts
-from torchcp.clustering.init.dendrogram import (
-    Dendrogram,
-    agglomerate,
-)
-from torchcp.clustering.numbering import match
+from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate
 from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import Search, Solution, View, best_of
 from torchcp.clustering.search.split_merge import halvings
@@ -42,44 +38,36 @@ def best_start(search: Search, restarts: int, generator: torch.Generator) -> Sol
         restarts: How often to cool down from a random partition, where that pays.
         generator: For those partitions.
     """
-    geometry, chances, has_pairs = (
-        search.geometry,
-        search.class_chances,
-        len(search.pairs.values) > 0,
-    )
+    geometry, chances = search.geometry, search.class_chances
+    improve = search.improve if len(search.pairs.values) else lambda solution: solution
     if chances is not None and search.count == chances.shape[1]:
-        start = search.step(Partition.of(chances.argmax(dim=1)))
-        return search.improve(start) if has_pairs else start
-    tree, unlabelled = (
-        agglomerate(geometry.smoothed, geometry.adjusted.entries),
-        replace(search, classes=None),
-    )
+        return improve(search.step(Partition.of(chances.argmax(dim=1))))
+    tree = agglomerate(geometry.smoothed, geometry.adjusted.entries)
+    unlabelled = replace(search, classes=None)
     best = best_of(
         *(unlabelled.step(Partition.of(cut), view) for cut, view in first_cuts(search, tree))
     )
     if chances is not None:
-        start = search.step(Partition.of(_with_classes(search, best.partition.labels, chances)))
-        return search.improve(start) if has_pairs else start
-    best = search.improve(best) if has_pairs else search.step(best.partition, best.view)
+        return improve(
+            search.step(Partition.of(_with_classes(search, best.partition.labels, chances)))
+        )
+    best = improve(best) if len(search.pairs.values) else search.step(best.partition, best.view)
     best = _or_whole(search, _or_winding(search, best, tree, generator), generator)
     return _or_restarted(search, best, restarts, generator)
 
 
 def _with_classes(search: Search, clusters: Tensor, chances: Tensor) -> Tensor:
     """Keep the clusters without a label, and give all other points their likeliest class."""
-    classes, edges, sizes = search.classes, search.geometry.adjusted.entries, clusters.bincount()
-    assert classes is not None
-    labelled = clusters[classes >= 0].bincount(minlength=len(sizes)) / sizes
+    assert search.classes is not None
+    edges, sizes, named = search.geometry.adjusted.entries, clusters.bincount(), chances.shape[1]
+    labelled = clusters[search.classes >= 0].bincount(minlength=len(sizes)) / sizes
     # A crumb beside labelled clusters is more likely of their classes than one of its own.
     toward = edges.with_values(edges.values * (labelled > 0)[clusters[edges.col]]).row_sums()
     sums = group_sums(torch.stack([toward, edges.row_sums()], dim=1), clusters, len(sizes))
     claim = sums[:, 0] / sums[:, 1].clamp(min=1e-12) + labelled + (labelled > 0)
-    claim += match(clusters, classes, len(sizes)) >= 0
-    spare = len(sizes) if search.count else int((claim < _CRUMB).sum())
-    unnamed = claim.argsort(stable=True)[: min(spare, search.limit - chances.shape[1])]
-    return torch.where(
-        torch.isin(clusters, unnamed), chances.shape[1] + clusters, chances.argmax(dim=1)
-    )
+    spare = min(len(sizes) if search.count else int((claim < _CRUMB).sum()), search.limit - named)
+    unnamed = claim.argsort(stable=True)[:spare]
+    return torch.where(torch.isin(clusters, unnamed), named + clusters, chances.argmax(dim=1))
 
 
 def _or_winding(
@@ -136,22 +124,16 @@ def _or_restarted(
     if count < 2 or size * count > _RESTART_CELLS or few_pairs:
         return best
     drawn = [shuffled(size, generator, best.labels.device) % count for _ in range(restarts - 1)]
-    cooled = [
-        each for start in (best.labels, *drawn) for each in _cooled(search, Partition.of(start))
-    ]
-    top = best_of(best, *cooled)
+    cooled = (_cooled(search, Partition.of(start)) for start in (best.labels, *drawn))
+    top = best_of(best, *(each for each in cooled if each.partition.n_clusters == count))
     # The more the pairs go against the clusters, the more a restart can gain by chance.
     return top if top.objective > best.objective + 1 + abs(best.objective) / 10 else best
 
 
-def _cooled(search: Search, partition: Partition) -> list[Solution]:
-    points, count = search.geometry.points, partition.n_clusters
+def _cooled(search: Search, partition: Partition) -> Solution:
+    points = search.geometry.points
     for heat in _COOLING:
         view = View(points, points.shape[1] / heat, False, within_metric(points, partition.parts))
-        partition = search.step(partition, view, rounds=20, votes=False).partition
-        if partition.n_clusters < count:
-            return []
-    views = (replace(view, width=view.width / heat) for heat in (1, 2, 4))
-    return [
-        search.step(partition, x, rounds=20, votes=votes) for x in views for votes in (False, True)
-    ]
+        solution = search.step(partition, view, rounds=20, votes=False)
+        partition = solution.partition
+    return solution

@@ -1,6 +1,5 @@
 """The moves that improve a partition. The estimator and the active learner both make them."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,10 +12,11 @@ from torchcp.clustering.graph.whitening import measured, within_metric
 from torchcp.clustering.numbering import seat_classes
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.belief_propagation import Beliefs, propagate_beliefs
-from torchcp.clustering.search.mixture import CEILING, EFFECTIVE_WIDTH, Mixture, Odds, heard
+from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture, Odds, heard
 from torchcp.clustering.search.objective import objective
 from torchcp.clustering.search.split_merge import bisect, pair_weights, regroup
 from torchcp.clustering.supervision.evidence import violated
+from torchcp.clustering.supervision.noise import probability_right
 from torchcp.clustering.supervision.spreading import spread_labels
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.runtime.memory import blocks
@@ -24,7 +24,8 @@ from torchcp.runtime.memory import blocks
 BELIEF_ROUNDS = 6
 # Features are surer than they are right: their log-odds are divided by this to give probabilities.
 _HEAT = 1.75
-# What a further cluster must add to the objective.
+# What a cluster must add to the objective after the first move: the pairs that one split has left
+# over can always be fitted by another.
 _PRICE = 10.0
 
 
@@ -79,6 +80,13 @@ class Solution:
     def chances(self) -> Tensor:
         """The beliefs as probabilities, with the features' word discounted as it deserves."""
         return (self.beliefs.logs - (1 - 1 / _HEAT) * self.odds.logs).softmax(dim=1)
+
+    def doubt(self, flip_rate: float) -> SparseMatrix:
+        """Return each pair's probability of being wrong."""
+        pairs = self.search.pairs
+        return pairs.with_values(
+            1 - probability_right(self.beliefs.held_out, pairs.values, flip_rate)
+        )
 
     def chance_of(self, labels: Tensor) -> Tensor:
         return (self.chances * (self.odds.clusters == labels[:, None])).sum(dim=1)
@@ -138,26 +146,17 @@ class Search:
         votes: bool = True,
     ) -> Solution:
         """Fit the mixture to a partition, and let every point choose again."""
-        view, pinned, of_labels = (
-            view or View.of(self.geometry),
-            torch.full_like(partition.parts, -1),
-            None,
-        )
+        view, of_labels = view or View.of(self.geometry), None
+        pinned = torch.full_like(partition.parts, -1)
         if (classes := self.classes) is not None:
             seats = seat_classes(partition.labels, classes, self.limit)
             partition = partition.moved_to(seats[classes].where(classes >= 0, partition.labels))
             seats = seat_classes(partition.labels, classes, self.limit)
-            pinned, of_labels = (
-                seats[classes].where(classes >= 0, -1),
-                self._of_labels(partition.labels, seats),
-            )
+            pinned = seats[classes].where(classes >= 0, -1)
+            of_labels = self._of_labels(partition.labels, seats)
         labels, mixture = partition.labels, Mixture.fit(view.points, partition, view.width)
-        shape, shares = (len(labels), partition.n_clusters), self.geometry.shares
-        voted = (
-            SparseMatrix(shares.row, labels[shares.col], shares.values, shape) if votes else None
-        )
-        wanted = self._wanted(labels, pinned, shape)
-        odds = mixture.odds(view.points, partition.parts, voted, wanted, of_labels)
+        shares = self.geometry.shares if votes else None
+        odds = mixture.odds(view.points, partition.parts, shares, of_labels)
 
         odds = odds.favouring(labels) if self.steady else odds
         elsewhere = (pinned[:, None] >= 0) & (odds.clusters != pinned[:, None])
@@ -168,18 +167,17 @@ class Search:
     def regrouped(self, solution: Solution, pieces: Tensor | None = None) -> Solution | None:
         """Cut the clusters up and merge them again. Return ``None`` if that changes nothing."""
         pairs, view, odds, sure = self.pairs, solution.view, solution.odds, solution.sure
-        partition, likeliest, count = solution.partition, odds.best(odds.clusters), self.count
-        if not violated(pairs, likeliest).any() and count in (None, partition.n_clusters):
+        likeliest, count = odds.best(odds.clusters), self.count
+        if not violated(pairs, likeliest).any() and count in (None, solution.partition.n_clusters):
             return None
         # Points that only their pairs hold in place would blur the pieces, and hide the pairs.
-        partition = partition if count else Partition.of(likeliest, odds.best(odds.parts))
+        partition = Partition.of(likeliest, odds.best(odds.parts))
         if pieces is None:
-            telling = pairs.with_values(pairs.values * (sure[pairs.row] * sure[pairs.col]) ** 2)
-            pieces = bisect(view.points, partition.parts, telling)
-            pieces = bisect(view.points, pieces, telling) if count else pieces
+            pieces = bisect(view.points, partition.parts, pairs)
+            pieces = bisect(view.points, pieces, pairs) if count else pieces
         cut = Partition.of(partition.labels, pieces)
         natural = _nearest_pieces(view, cut.parts)
-        weights = pairs.with_values(pair_weights(pairs, cut.owner[natural], sure, self.flip_rate))
+        weights = pair_weights(pairs, cut.owner[natural], sure, self.allowed)
         seats = solution.pinned.where(solution.pinned == likeliest, -1)
         merging = view.points, partition, cut.parts, natural, weights, seats
         after = regroup(*merging, count)
@@ -198,21 +196,15 @@ class Search:
     def improve(self, solution: Solution) -> Solution:
         """Alternate moves of groups and of points, while the objective gains by it."""
         solution = self.with_metric(solution)
-        for done in range(3):
+        for price in (0, _PRICE, _PRICE):
             if (tried := self.regrouped(solution)) is None:
                 break
             tried, before = self.step(tried.partition, tried.view), solution.partition.n_clusters
-            # The pairs that one split has left over can always be fitted by another.
-            price = _PRICE * max(tried.partition.n_clusters - before, 0) * (done > 0)
-            if not (before < (self.count or 0) or self.gains(tried, solution, price)):
+            gain = tried.objective - price * max(tried.partition.n_clusters - before, 0)
+            if gain < solution.objective and before >= (self.count or 0):
                 break
             solution = tried
         return self.with_metric(solution)
-
-    def gains(self, tried: Solution, solution: Solution, price: float = 0.0) -> bool:
-        """Tell whether a move of groups explains more than it could by fitting wrong pairs."""
-        by_chance = 2 * math.sqrt(self.flip_rate * len(self.pairs.values))
-        return tried.objective >= solution.objective + price + by_chance
 
     def _of_labels(self, labels: Tensor, seats: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return what the labels add to the log-odds of their classes' clusters, the ``seats``."""
@@ -222,19 +214,6 @@ class Search:
         logs, own = heard(self.class_chances), labels[:, None] == seats
         level = torch.where(own.any(dim=1), (logs * own).sum(dim=1), logs.amax(dim=1))
         return seats, logs.sub_(level[:, None])
-
-    @cached_property
-    def _partners(self) -> SparseMatrix:
-        links = self.pairs.where(self.pairs.values > 0)
-        return links + links.T
-
-    def _wanted(self, labels: Tensor, pinned: Tensor, shape: tuple[int, int]) -> SparseMatrix:
-        """Keep among a point's candidates its seat, its cluster and those of its partners."""
-        partners, points = self._partners, torch.arange(len(labels), device=labels.device)
-        row, order = torch.cat([points, partners.row]).sort(stable=True)
-        col = torch.cat([labels, labels[partners.col]])[order]
-        own = torch.where(pinned >= 0, 1e9, 2 * CEILING)
-        return SparseMatrix(row, col, torch.cat([own, partners.values * CEILING])[order], shape)
 
 
 def _nearest_pieces(view: View, pieces: Tensor) -> Tensor:

@@ -40,9 +40,6 @@ class Odds(NamedTuple):
         logs = self.logs.where(self.clusters != labels[:, None], best + 1e-3)
         return self._replace(logs=logs.log_softmax(dim=1))
 
-    def probability_of(self, labels: Tensor) -> Tensor:
-        return (self.logs.exp() * (self.clusters == labels[:, None])).sum(dim=1)
-
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -88,32 +85,29 @@ class Mixture:
         self,
         points: Tensor,
         own: Tensor,
-        votes: SparseMatrix | None,
-        wanted: SparseMatrix,
+        shares: SparseMatrix | None,
         of_labels: tuple[Tensor, Tensor] | None,
     ) -> Odds:
-        """Weigh every fitted item against its likeliest clusters.
+        """Weigh every fitted item against its likeliest clusters, and its own.
 
         Args:
             points: The fitted items.
             own: Their parts.
-            votes: ``[n, clusters]`` shares of each item's neighbours, if they are to be heard.
-            wanted: ``[n, clusters]`` that must be among the candidates, the largest entries first.
+            shares: Each neighbour's share of an item's votes, if they are to be heard.
             of_labels: Some clusters, and ``[n, those]`` log-odds that labels add to them.
         """
-        found, count = [], wanted.shape[1]
+        found, labels = [], self.owner[own]
         for rows in blocks(len(points), 4 * len(self.owner), points.device):
             logits, parts = self.logits(points[rows], own[rows])
             # As under heavy tails, a point far from every centre says little about its own.
             logits /= (logits.amax(dim=1, keepdim=True) / -self.width).clamp_(min=1)
-            if votes is not None:
-                logits += heard(_dense_rows(votes, rows))
+            if shares is not None:
+                logits += heard(_votes(shares, labels, rows, logits.shape[1]))
             if of_labels is not None:
                 logits[:, of_labels[0]] += of_labels[1][rows]
             logs = levelled(logits)
-            rank = _dense_rows(wanted, rows).add_(logs)
-            rank.scatter_(1, logs.argmax(dim=1, keepdim=True), torch.inf)
-            clusters = rank.topk(min(CANDIDATES, count)).indices
+            rank = logs.scatter(1, labels[rows, None], 1.0)
+            clusters = rank.topk(min(CANDIDATES, logs.shape[1])).indices
             found.append((clusters, logs.gather(1, clusters), parts.gather(1, clusters)))
         clusters, logs, parts = map(torch.cat, zip(*found, strict=True))
         return Odds(clusters, logs.log_softmax(dim=1), parts)
@@ -130,11 +124,10 @@ def levelled(logits: Tensor) -> Tensor:
     return gaps.div_(gaps / -CEILING - 1)
 
 
-def _dense_rows(matrix: SparseMatrix, rows: slice) -> Tensor:
-    """Return some rows of a matrix whose entries are sorted by row, and may repeat."""
-    bounds = torch.tensor([rows.start, rows.stop], device=matrix.device)
-    entries = slice(*torch.searchsorted(matrix.row, bounds).tolist())
-    height, width = rows.stop - rows.start, matrix.shape[1]
-    cells = (matrix.row[entries] - rows.start) * width + matrix.col[entries]
-    dense = matrix.values.new_zeros(height * width).index_add_(0, cells, matrix.values[entries])
-    return dense.view(height, width)
+def _votes(shares: SparseMatrix, labels: Tensor, rows: slice, count: int) -> Tensor:
+    """Return, for some of the items, the shares of their neighbours in each cluster."""
+    bounds = torch.tensor([rows.start, rows.stop], device=shares.device)
+    entries = slice(*torch.searchsorted(shares.row, bounds).tolist())
+    cells = (shares.row[entries] - rows.start) * count + labels.index_select(0, shares.col[entries])
+    votes = shares.values.new_zeros((rows.stop - rows.start) * count)
+    return votes.index_add_(0, cells, shares.values[entries]).view(-1, count)

@@ -9,11 +9,11 @@ few pairs outweigh it. In the second, each pair is predicted without its own wor
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchcp.clustering.partition import compact, group_means
 from torchcp.clustering.search.belief_propagation import likelihood
+from torchcp.linalg.tensors import squared_lengths
 
 # Real features vary together, and tell about as much as this many independent ones.
 _WIDTH = 24
@@ -49,11 +49,15 @@ def log_likelihood(points: Tensor, labels: Tensor, width: int = _WIDTH) -> float
     size, count, sizes = len(points), len(sizes), sizes.double()
     if count == 1:
         return 0.0
-    overall = points.var(dim=0).sum().double().clamp(min=1e-12)
-    within = (points - centres[labels]).square_().sum(dtype=torch.float64)
+    # Sums of squares: one pass over the points, where variances would take several slow ones.
+    lengths, total = squared_lengths(centres).double(), squared_lengths(points).double().sum()
+    middle = (sizes.to(centres) @ centres).double().square().sum() / size
+    overall = ((total - middle) / (size - 1)).clamp(min=1e-12)
+    within = (total - sizes @ lengths).clamp(min=0)
     noise = (within / (size - count)).clamp(1e-4 * overall, overall) if size > count else overall
     # The centres are drawn from one Gaussian, whose variance is so many times a cluster's.
-    spread = centres.var(dim=0).sum() / noise - sizes.reciprocal().mean()
+    scatter = (lengths.sum() - count * centres.mean(dim=0).square().sum()) / (count - 1)
+    spread = scatter / noise - sizes.reciprocal().mean()
     variances = 1 + sizes * spread.clamp(min=0)
     weights = (sizes / variances).to(centres)
     between = weights @ (centres - weights @ centres / weights.sum()).square().sum(dim=1)

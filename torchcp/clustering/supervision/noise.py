@@ -19,8 +19,6 @@ _SLOPES = (0.0, 0.4, 0.8, 1.2, 1.8, 2.5, 3.5, 5.0, 7.0)
 _FEWEST_RANDOM, _RANDOM = 30, 0.5
 # A search takes this share of the pairs to be wrong, so that wrong ones show and do no harm.
 LENIENCE = 0.02
-# Checks go to the likeliest mistakes, so among picked pairs their failures overstate the rate.
-_MOST_PICKED = 0.03
 # True random pairs on overlapping classes go grossly against the clusters up to this often.
 _USUALLY_GROSS = 0.06
 _BINS = 96
@@ -35,25 +33,27 @@ class Trust(NamedTuple):
     flip_rate: float
 
 
-def estimate_trust(pairs: SparseMatrix, closeness: Closeness, count: int | None) -> Trust:
+def estimate_trust(pairs: SparseMatrix, closeness: Closeness) -> Trust:
     """Fit P(together) = σ(a · closeness + b) to links that were flipped at an unknown rate.
 
     Among random pairs, flips show as must-links that stay as common however far apart their items
-    are, and as more of them than the clusters have room for. Pairs that a person or a learner
-    picked are meant to surprise, so only their contradictions speak against them.
+    are. Pairs that a person or a learner picked are meant to surprise, so only their contradictions
+    speak against them.
 
     Args:
         pairs: Positive for a must-link and negative for a cannot-link; the size is the weight.
         closeness: Gives a number for each pair of items.
-        count: The number of clusters, if it is known.
     """
-    own, chance = _standardized(pairs, closeness)
+    own = _standardized(pairs, closeness)
     must, weight = pairs.values > 0, pairs.values.abs()
     failed = int(contradicted(pairs, one_source=True).sum())
     is_random = _look_random(own)
     if not is_random and failed < 2:  # A single contradiction is a slip.
         return Trust(torch.ones_like(weight), 0.0)
-    musts, cannots = (_histogram(own, weight * kind) for kind in (must, ~must))
+    bins = ((own + 4) * _BINS / 12).round().long()
+    musts, cannots = (
+        own.new_zeros(_BINS + 1).index_add_(0, bins, weight * x) for x in (must, ~must)
+    )
 
     levels = torch.linspace(-4, 8, _BINS + 1, device=pairs.device)
     slopes, flips = own.new_tensor(_SLOPES)[:, None, None], own.new_tensor(_FLIP_RATES)
@@ -64,18 +64,12 @@ def estimate_trust(pairs: SparseMatrix, closeness: Closeness, count: int | None)
     checks = _count_checks(pairs)
     # A check is a ring of three pairs or more, and a flip of most of them would have shown.
     fit += -3.0 * failed * (flips == 0) if failed else 2 * checks * (1 - flips).log()
-    if count and is_random:
-        implied = together @ _histogram(chance, torch.ones_like(chance)) / len(chance)
-        mismatch = implied.logit(1e-6) - own.new_tensor(1 / count).logit(1e-3)
-        fit -= (2 * mismatch.square()).clamp(max=min(10, len(must) / 50))[..., None]
     slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
 
     # So few odd links as 2% are as well explained by items among strangers.
-    shown = failed / (2 * checks + 10) if failed > 1 else 0.0
-    flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else round(min(shown, _MOST_PICKED), 3)
-    return Trust(
-        probability_right(together[slope, middle][_bin(own)], pairs.values, flip_rate), flip_rate
-    )
+    flip_rate = _FLIP_RATES[flip] if is_random and flip > 2 else LENIENCE * (failed > 1)
+    right = probability_right(together[slope, middle][bins], pairs.values, flip_rate)
+    return Trust(right, flip_rate)
 
 
 def confirmed(
@@ -85,7 +79,7 @@ def confirmed(
     gross = int((held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum())
     if not flip_rate:
         too_many = gross > _USUALLY_GROSS * len(held_out)
-        missed = too_many and _look_random(_standardized(pairs, closeness)[0])
+        missed = too_many and _look_random(_standardized(pairs, closeness))
         return min(round(gross / len(held_out), 3), _FLIP_RATES[-1]) if missed else 0.0
     shown = gross > flip_rate * len(held_out) / 5 or contradicted(pairs, one_source=True).sum() > 1
     return flip_rate if shown else 0.0
@@ -97,12 +91,11 @@ def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tens
     return agrees * (1 - flip) / (agrees * (1 - flip) + (1 - agrees) * flip)
 
 
-def _standardized(pairs: SparseMatrix, closeness: Closeness) -> tuple[Tensor, ...]:
-    """Return the closeness of the pairs, and of random ones, in deviations of the random ones."""
+def _standardized(pairs: SparseMatrix, closeness: Closeness) -> Tensor:
+    """Return the closeness of the pairs, in deviations of that of random ones."""
     drawn = torch.randint(pairs.shape[0], (2, 4096), generator=make_generator(0), device="cpu")
     own, chance = closeness(pairs.row, pairs.col), closeness(*drawn.to(pairs.device))
-    scale = chance.std().clamp(min=1e-6)
-    return tuple(((x - chance.mean()) / scale).clamp(-4, 8) for x in (own, chance))
+    return ((own - chance.mean()) / chance.std().clamp(min=1e-6)).clamp(-4, 8)
 
 
 def _look_random(standardized: Tensor) -> bool:
@@ -116,11 +109,3 @@ def _count_checks(pairs: SparseMatrix) -> int:
     first, second = chain[pairs.row[~must]], chain[pairs.col[~must]]
     parted = (first.minimum(second) * size + first.maximum(second)).unique()
     return len(must) - (size - len(chain.unique())) - len(parted)
-
-
-def _bin(closeness: Tensor) -> Tensor:
-    return ((closeness + 4) * _BINS / 12).round().long()
-
-
-def _histogram(closeness: Tensor, weight: Tensor) -> Tensor:
-    return weight.new_zeros(_BINS + 1).index_add_(0, _bin(closeness), weight)
