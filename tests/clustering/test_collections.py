@@ -1,19 +1,22 @@
 """Floors on real collections, a little under the figures of the results page."""
 
+import itertools
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import scale
 
 from tests.clustering.groups import linked
 from torchcp import ActiveClustering, ConstrainedSpectralClustering
 
 # ARI without pairs, with one near pair an item, and after 100 answers.
 FLOORS = {
-    "banking77": (0.50, 0.74, 0.55),
-    "googlenews152": (0.70, 0.85, 0.77),
-    "orl": (0.65, 0.72, 0.78),
-    "isolet": (0.52, 0.82, 0.65),
+    "banking77": (0.50, 0.77, 0.56),
+    "googlenews152": (0.73, 0.90, 0.79),
+    "orl": (0.65, 0.77, 0.82),
+    "isolet": (0.52, 0.88, 0.73),
 }
 
 
@@ -57,8 +60,8 @@ def fit(count, x, **evidence):
     return ConstrainedSpectralClustering(count, random_state=0).fit(x, **evidence)
 
 
-def few_labels(y, each):
-    order = np.random.default_rng(0).permutation(len(y))
+def few_labels(y, each, seed=0):
+    order = np.random.default_rng(seed).permutation(len(y))
     rows = np.concatenate([order[y[order] == label][:each] for label in np.unique(y)])
     return np.where(np.isin(np.arange(len(y)), rows), y, -1)
 
@@ -69,12 +72,12 @@ def accuracy(model, y):
 
 def test_a_giant_class_stays_whole_with_and_without_labels(scene):
     scores = []
-    for giant in range(8):
-        kept = (scene[1] == giant) | (few_labels(scene[1], 10) >= 0)
+    for giant, seed in itertools.product(range(8), range(4)):
+        kept = (scene[1] == giant) | (few_labels(scene[1], 10, seed) >= 0)
         x, y = (each[kept] for each in scene)
         named = fit(8, x, partial_labels=few_labels(y, 3))
         scores.append([ari(y, fit(8, x).labels_), accuracy(named, y)])
-    assert (np.mean(scores, axis=0) > [0.5, 0.85]).all()
+    assert (np.mean(scores, axis=0) > [0.57, 0.85]).all()
 
 
 # Views of one object lie on a ring, and the breeds of dogs in one lump far from those of cats.
@@ -91,3 +94,49 @@ def test_classes_without_labels_are_found_beside_those_with(real_data):
         x, y = stored["features"], stored["labels"]
     labels = np.where(y % 4 > 0, few_labels(y, 10), -1)
     assert ari(y, fit(77, x, partial_labels=labels).labels_) > 0.69
+
+
+@pytest.fixture(scope="module")
+def messages(real_data):
+    with np.load(real_data("collections") / "banking77.npz") as stored:
+        return stored["features"].astype(np.float32), stored["labels"]
+
+
+def test_large_classes_are_not_counted_as_two_halves(scene):
+    assert ari(scene[1], fit(None, scene[0]).labels_) > 0.6
+
+
+def test_groups_smaller_than_a_neighbourhood_are_counted(messages):
+    x, y = (each[np.random.default_rng(0).permutation(3080)[:400]] for each in messages)
+    assert ari(y, fit(None, x).labels_) > 0.38
+
+
+def test_near_copies_that_crowd_out_the_neighbours_change_little(messages):
+    x = messages[0][messages[1] % 5 == 0]
+    random = np.random.default_rng(0)
+    copies = x.repeat(random.zipf(2, len(x)).clip(max=200) - 1, axis=0)
+    copies += 0.1 * x.std(axis=0) * random.normal(size=copies.shape)
+    assert ari(fit(None, x).labels_, fit(None, np.r_[x, copies]).labels_[: len(x)]) > 0.8
+
+
+def test_one_answer_merges_no_large_clusters(scene):
+    learner = ActiveClustering(random_state=0).fit(scene[0])
+    first = np.unique(learner.labels_, return_index=True)[1]
+    for pair in itertools.combinations(first.tolist(), 2):
+        assert learner.tell([pair], [True]).n_clusters_ == len(first)
+        learner.undo()
+
+
+def test_a_few_large_classes_of_many_lumps_are_sorted(real_data):
+    with np.load(real_data("pccc") / "letter.npz") as stored:
+        x, y = scale(stored["features"])[:6000], stored["labels"][:6000] % 3
+    pairs = linked(np.random.default_rng(0).integers(len(y), size=(6000, 2)), y)
+    assert ari(y, fit(3, x, **pairs).labels_) > 0.8
+
+
+def test_true_pairs_are_believed_where_the_features_mislead(real_data):
+    with np.load(real_data("pccc") / "small.npz") as stored:
+        x, y, pairs = (stored[f"monk-2/{name}"] for name in ("x", "y", "pairs5"))
+    model = fit(2, x, **linked(pairs.astype(int), y))
+    assert model.flip_rate_ == 0
+    assert ari(y, model.labels_) > 0.6

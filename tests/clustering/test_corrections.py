@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.metrics import roc_auc_score
 
-from tests.clustering.groups import groups, linked
+from tests.clustering.groups import across, groups, linked
 from torchcp import ActiveClustering, ConstrainedSpectralClustering
 
 X, Y = groups([40, 30, 20, 10])
@@ -45,6 +45,20 @@ def test_enforcing_fails_only_where_no_colouring_exists(apart):
     else:
         with pytest.raises(ValueError, match=r"3 clusters: \(\d, \d\)"):
             fit(3, X[::17], enforce=True, cannot_link=apart)
+
+
+@pytest.mark.parametrize(("count", "n_pairs"), [(2, 100), (3, 190), (4, 330)])
+def test_cannot_links_that_barely_fit_the_count_are_enforced(count, n_pairs):
+    random = np.random.default_rng(0)
+    other, pairs = random.integers(count, size=100), random.integers(100, size=(2 * n_pairs, 2))
+    apart = pairs[np.not_equal(*other[pairs.T])][:n_pairs]
+    assert np.not_equal(*fit(count, enforce=True, cannot_link=apart).labels_[apart.T]).all()
+
+
+def test_an_item_that_is_unlike_its_fellows_leaves_alone_for_a_cluster_of_its_own():
+    x, y = groups([60] * 4)
+    labels = fit(None, x, cannot_link=[(0, 1), (0, 2), (0, 3)]).labels_
+    assert ari(np.r_[4, y[1:]], labels) == 1
 
 
 def test_a_contradiction_is_named_with_its_chain():
@@ -139,3 +153,10 @@ def test_a_thousand_clusters_are_found():
 def test_junk_among_the_fitted_items_does_not_hide_fresh_junk():
     x, junk = groups([60] * 10)[0], groups([1] * 62, seed=1)[0]
     assert fit(10, np.r_[x, junk[:12]]).fits_no_cluster(junk[12:]).mean() > 0.95
+
+
+def test_cannot_links_find_their_axis_beside_one_that_varies_more():
+    x, y = groups([120, 60, 60, 60])
+    y[:60], x[:60, 0] = 4, x[:60, 0] + 5
+    x[:120, 1] += 3 * np.random.default_rng(0).normal(size=120)
+    assert ari(y, fit(None, x, cannot_link=across(y, 0, 4, 25)).labels_) > 0.95

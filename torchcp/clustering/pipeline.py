@@ -16,7 +16,6 @@ from torchcp.clustering.numbering import match
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import BELIEF_ROUNDS, Search, Solution, View
 from torchcp.clustering.search.repair import fill, settle
-from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError, pairs_of_points
 from torchcp.clustering.supervision.names import ClassNames
 from torchcp.clustering.supervision.noise import LENIENCE, Trust, confirmed, estimate_trust
@@ -92,8 +91,7 @@ class Pipeline:
         solution = search.step(start)
         if start.n_clusters < (search.count or 0):
             depth = math.ceil(math.log2(search.limit / start.n_clusters)) + 1
-            *_, pieces = halvings(solution.view.points, start.parts, depth)
-            solution = search.regrouped(solution, pieces) or solution
+            solution = search.regrouped(solution, depth) or solution
         outcome = self.conclude(solution, evidence)
         labels = outcome.partition.labels
         stayed = match(labels, naming.choice, outcome.partition.n_clusters)[labels] == naming.choice
@@ -116,8 +114,7 @@ class Pipeline:
         if groups:
             solution = search.regrouped(solution) or solution
         if groups and not steady:
-            *_, pieces = halvings(solution.view.points, solution.odds.best(solution.odds.parts))
-            solution = search.with_metric(search.regrouped(solution, pieces) or solution)
+            solution = search.with_metric(search.regrouped(solution, depth=3) or solution)
         kept = {name: getattr(outcome, name) for name in ("gain", "route", "naming")}
         return self.conclude(solution, evidence)._replace(**kept)
 

@@ -32,8 +32,9 @@ def test_copies_go_with_their_originals(kind, jitter, count):
     assert ari(np.r_[Y, Y[rows]], fit(count, np.r_[X, copies]).labels_) == 1
 
 
-def test_exact_copies_change_no_prediction():
-    plain, repeated = fit(4, X), fit(4, np.r_[X, X[REPEATS["Zipf"]]])
+@pytest.mark.parametrize("rows", [REPEATS["Zipf"], [3, 3, 90]])
+def test_exact_copies_change_no_prediction(rows):
+    plain, repeated = fit(4, X), fit(4, np.r_[X, X[rows]])
     new = (X[:-1] + X[:0:-1]) / 2
     np.testing.assert_allclose(repeated.predict_proba(new), plain.predict_proba(new), atol=1e-4)
     assert repeated.objective_ == pytest.approx(plain.objective_)

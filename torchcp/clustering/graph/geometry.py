@@ -154,10 +154,9 @@ class Geometry:
 
     @cached_property
     def shares(self) -> SparseMatrix:
-        """Each neighbour's share of a point's votes. Faint edges add up to less than a whole."""
+        """Each neighbour's share of a point's votes."""
         edges = self.adjusted.entries
-        degrees = edges.row_sums()
-        return edges.with_values(edges.values / degrees.maximum(typical(degrees) / 4)[edges.row])
+        return edges.with_values(edges.values / edges.row_sums().clamp(min=1e-30)[edges.row])
 
     def closeness(self, first: Tensor, second: Tensor) -> Tensor:
         """Return a number for each pair of points that rises with their chance of one cluster."""

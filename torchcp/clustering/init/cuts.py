@@ -17,8 +17,6 @@ from torchcp.linalg.matrix import SparseMatrix
 # The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
 # more among texts and photographs that have topics.
 _UNRELATED = 0.45
-# Lone points make clusters of their own if that is e²⁰ times likelier than a single cluster.
-_CLEARLY = 20
 # A giant's clusters cut at most this share of what even ones do. Weak classes in a lump cut more.
 _GIANT_CUT = 0.2
 # The likelihood gains up to so much an item by the clusters within one class.
@@ -54,9 +52,7 @@ def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | 
     tree = single_linkage(points, edges)
     likelihood = partial(log_likelihood, points, width=points.shape[1])
     if count:
-        # Where clusters overlap, none is likelier than one, and a few strays are no find.
-        cut = tree.cut(count)
-        cuts = [cut] if cut.max() < count and likelihood(cut) * len(cut) > _CLEARLY else []
+        cuts = [cut] if (cut := tree.cut(count)).max() < count else []
     else:
         cuts = [torch.zeros_like(rival), *map(tree.cut, tree.gaps(len(points)))]
     return max([*cuts, rival], key=lambda labels: round(likelihood(labels), 4))

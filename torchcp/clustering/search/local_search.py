@@ -156,7 +156,7 @@ class Search:
             of_labels = self._of_labels(partition.labels, seats)
         labels, mixture = partition.labels, Mixture.fit(view.points, partition, view.width)
         shares = self.geometry.shares if votes else None
-        odds = mixture.odds(view.points, partition.parts, shares, of_labels)
+        odds = mixture.odds(view.points, labels, shares, of_labels)
 
         odds = odds.favouring(labels) if self.steady else odds
         elsewhere = (pinned[:, None] >= 0) & (odds.clusters != pinned[:, None])
@@ -164,17 +164,20 @@ class Search:
         beliefs = propagate_beliefs(held, self.pairs, self.allowed, rounds)
         return Solution(self, view, odds, beliefs, pinned)
 
-    def regrouped(self, solution: Solution, pieces: Tensor | None = None) -> Solution | None:
-        """Cut the clusters up and merge them again. Return ``None`` if that changes nothing."""
+    def regrouped(self, solution: Solution, depth: int = 0) -> Solution | None:
+        """Cut the clusters up and merge them again. Return ``None`` if that changes nothing.
+
+        They are halved ``depth`` times by their features, or else once or twice as pairs suggest.
+        """
         pairs, view, odds, sure = self.pairs, solution.view, solution.odds, solution.sure
         likeliest, count = odds.best(odds.clusters), self.count
         if not violated(pairs, likeliest).any() and count in (None, solution.partition.n_clusters):
             return None
         # Points that only their pairs hold in place would blur the pieces, and hide the pairs.
         partition = Partition.of(likeliest, odds.best(odds.parts))
-        if pieces is None:
-            pieces = bisect(view.points, partition.parts, pairs)
-            pieces = bisect(view.points, pieces, pairs) if count else pieces
+        pieces = partition.parts
+        for _ in range(depth or (2 if count else 1)):
+            pieces = bisect(view.points, pieces, None if depth else pairs)
         cut = Partition.of(partition.labels, pieces)
         natural = _nearest_pieces(view, cut.parts)
         weights = pair_weights(pairs, cut.owner[natural], sure, self.allowed)
@@ -219,4 +222,4 @@ class Search:
 def _nearest_pieces(view: View, pieces: Tensor) -> Tensor:
     mixture = Mixture.fit(view.points, Partition.of(pieces), view.width)
     parts = blocks(len(pieces), 2 * len(mixture.owner), pieces.device)
-    return torch.cat([mixture.logits(view.points[at], pieces[at])[0].argmax(dim=1) for at in parts])
+    return torch.cat([mixture.logits(view.points[at])[0].argmax(dim=1) for at in parts])
