@@ -48,7 +48,7 @@ def test_a_cap_that_is_reached_is_named(seed, width):
     assert all(len(set(model.labels_[y == group])) == 1 for group in range(30))
 
 
-@pytest.mark.parametrize("links", [3, 30])
+@pytest.mark.parametrize("links", [2, 3, 5, 30])
 def test_must_links_join_two_groups_and_touch_no_other(links, seed, width):
     x, y = groups([60] * 4, seed=seed, width=width)
     model = fit(None, x, must_link=across(y, 0, 1, links, seed))

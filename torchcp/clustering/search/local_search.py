@@ -156,7 +156,7 @@ class Search:
             of_labels = self._of_labels(partition.labels, seats)
         labels, mixture = partition.labels, Mixture.fit(view.points, partition, view.width)
         shares = self.geometry.shares if votes else None
-        odds = mixture.odds(view.points, labels, shares, of_labels)
+        odds = mixture.odds(view.points, partition.parts, shares, of_labels)
 
         odds = odds.favouring(labels) if self.steady else odds
         elsewhere = (pinned[:, None] >= 0) & (odds.clusters != pinned[:, None])
@@ -180,7 +180,7 @@ class Search:
             pieces = bisect(view.points, pieces, None if depth else pairs)
         cut = Partition.of(partition.labels, pieces)
         natural = _nearest_pieces(view, cut.parts)
-        weights = pair_weights(pairs, cut.owner[natural], sure, self.allowed)
+        weights = pair_weights(pairs, cut.owner[natural], sure, self.flip_rate)
         seats = solution.pinned.where(solution.pinned == likeliest, -1)
         merging = view.points, partition, cut.parts, natural, weights, seats
         after = regroup(*merging, count)
@@ -222,4 +222,4 @@ class Search:
 def _nearest_pieces(view: View, pieces: Tensor) -> Tensor:
     mixture = Mixture.fit(view.points, Partition.of(pieces), view.width)
     parts = blocks(len(pieces), 2 * len(mixture.owner), pieces.device)
-    return torch.cat([mixture.logits(view.points[at])[0].argmax(dim=1) for at in parts])
+    return torch.cat([mixture.logits(view.points[at], pieces[at])[0].argmax(dim=1) for at in parts])

@@ -61,9 +61,16 @@ class Mixture:
         spread = (scatter / max(len(points) - len(sizes), 1)).maximum(1e-4 * total / len(points))
         return cls(centres, sizes, partition.owner, spread.float().clamp(min=1e-12), width)
 
-    def logits(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each point's log-odds for every cluster, and its likeliest part in each."""
+    def logits(self, points: Tensor, own: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return each point's log-odds for every cluster, and its likeliest part in each.
+
+        A fitted item, whose part is ``own``, is judged as if it had not helped place that centre.
+        """
         squared = all_distances(points, self.centres)
+        if own is not None:
+            size = self.sizes[own, None]
+            apart = squared.gather(1, own[:, None]) * size / (size - 1)
+            squared.scatter_(1, own[:, None], apart.where(size > 1, self.spread))
         logits = squared.mul_(-self.width / 2 / self.spread).add_(SIZE_WEIGHT * self.sizes.log())
         count, owner = int(self.owner.max()) + 1, self.owner.expand_as(logits)
         parts = torch.arange(len(self.owner), device=points.device).expand_as(logits)
@@ -77,7 +84,7 @@ class Mixture:
     def odds(
         self,
         points: Tensor,
-        labels: Tensor,
+        own: Tensor,
         shares: SparseMatrix | None,
         of_labels: tuple[Tensor, Tensor] | None,
     ) -> Odds:
@@ -85,13 +92,13 @@ class Mixture:
 
         Args:
             points: The fitted items.
-            labels: Their clusters.
+            own: Their parts.
             shares: Each neighbour's share of an item's votes, if they are to be heard.
             of_labels: Some clusters, and ``[n, those]`` log-odds that labels add to them.
         """
-        found = []
+        found, labels = [], self.owner[own]
         for rows in blocks(len(points), 4 * len(self.owner), points.device):
-            logits, parts = self.logits(points[rows])
+            logits, parts = self.logits(points[rows], own[rows])
             # As under heavy tails, a point far from every centre says little about its own.
             logits /= (logits.amax(dim=1, keepdim=True) / -self.width).clamp_(min=1)
             if shares is not None:

@@ -45,11 +45,9 @@ def settle(
     alone = ends[(loss[ends] > _NEW_CLUSTER) & ~fixed[ends]].unique()[: max(limit - count, 0)]
     colour[alone] = count + torch.arange(len(alone), device=alone.device)
 
-    table = csr_array(
-        tuple(x.numpy(force=True) for x in (gains.values, gains.col, gains.offsets()))
-    )
-    board = (x.numpy(force=True) for x in (colour, fixed, ends[:, ~fixed[ends].all(dim=0)]))
-    return labels.new_tensor(_recoloured(table, limit, 100 if insist else 5, *board))[chains]
+    table = csr_array(tuple(x.cpu().numpy() for x in (gains.values, gains.col, gains.offsets())))
+    board = (x.cpu().numpy() for x in (colour, fixed, ends[:, ~fixed[ends].all(dim=0)]))
+    return labels.new_tensor(_recoloured(table, limit, 300 if insist else 5, *board))[chains]
 
 
 def _recoloured(

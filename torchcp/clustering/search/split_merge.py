@@ -25,6 +25,8 @@ from torchcp.linalg.matrix import SparseMatrix
 # The features' log-odds that two groups are one fall by this much when their merge costs e times
 # more, and level off: an encoder that sets two groups far apart may still be wrong about both.
 _SLOPE, _CEILING = 4.0, 8.0
+# Even a true pair of items that are sure of their groups goes against those this often.
+_UNTYPICAL = 0.002
 # So that the table of all pieces against all stays small.
 _MOST_CLUSTERS = 1024
 # One pair can move about so many items. Larger groups take more pairs.
@@ -73,7 +75,7 @@ def pair_weights(
         _, which, counts = keys.unique(return_inverse=True, return_counts=True)
         return counts[which]
 
-    odds = 2 * (sure[pairs.row] * sure[pairs.col] * (1 - 2 * flip_rate)).atanh()
+    odds = 2 * (sure[pairs.row] * sure[pairs.col] * (1 - 2 * max(flip_rate, _UNTYPICAL))).atanh()
     times = repeats(pairs.row, pairs.col).maximum(repeats(pairs.col, pairs.row))
     return pairs.with_values(odds * pairs.values / times)
 
@@ -120,9 +122,8 @@ def regroup(
     load = sizes.new_zeros(partition.n_clusters)
     load = load.index_add_(0, home[first], against).index_add_(0, home[second], against)
     chosen = load.topk(min(len(load), _MOST_CLUSTERS)).indices
-    chosen = (
-        chosen if count else chosen[load[chosen] > 0]
-    )  # With a count, any may have to give way.
+    # With a count, even a cluster that no pair goes against may have to give way.
+    chosen = chosen if count else chosen[load[chosen] > 0]
     (moving,) = torch.isin(home, chosen).nonzero(as_tuple=True)
     if not len(moving):
         return partition
@@ -150,6 +151,7 @@ def _merged(
     points shared an old cluster. ``even`` is the merge cost of even odds.
     """
     owner = torch.arange(len(sizes), device=sizes.device)
+    kin_first = not count  # Old clusters come together again, to be judged whole against others.
     while len(sizes) > (count or 1):
         costs = merge_cost(all_distances(centres, centres), sizes[:, None], sizes)
         logs = costs.div_(even).clamp_(min=1e-9).log_()
@@ -159,16 +161,17 @@ def _merged(
             inertia = (sizes[:, None].minimum(sizes) / _LIGHT).log_().clamp_(min=0.1)
             were_one = kin / sizes[:, None] / sizes
             odds = (odds.clamp(max=0) - inertia).lerp_(odds.clamp(min=0) + inertia, were_one)
+            odds = odds.masked_fill_(kin == 0, -torch.inf) if kin_first else odds
         best, partner = odds.add_(links).fill_diagonal_(-torch.inf).max(dim=1)
         gone = mutual_partners(-best, partner)[1]
         gone = gone[best[gone].argsort(descending=True)]
         # The last merges are made a few at a time, since they decide which are not made.
         gone = gone[: max((len(best) - count) // 3, 1)] if count else gone[best[gone] > 0]
-        if not len(gone):
+        if not len(gone) and not kin_first:
             break
-        target = compact(
-            torch.arange(len(best), device=gone.device).index_put((gone,), partner[gone])
-        )
+        kin_first = kin_first and len(gone) > 0
+        place = torch.arange(len(best), device=gone.device)
+        target = compact(place.index_put((gone,), partner[gone]))
         added = partial(group_sums, groups=target, count=len(best) - len(gone))
         sums, sizes = added(centres * sizes[:, None]), added(sizes[:, None])[:, 0]
         centres, owner = sums / sizes[:, None], target[owner]

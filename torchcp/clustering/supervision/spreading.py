@@ -34,7 +34,7 @@ def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
         metric = within_metric(geometry.points, labels)
         points = measured(geometry.points, metric, on_sphere=geometry.on_sphere)
         mixture = Mixture.fit(points, Partition.of(labels), min(points.shape[1], EFFECTIVE_WIDTH))
-        beliefs = balanced(mixture.logits(points)[0].add_(votes))
+        beliefs = balanced(mixture.logits(points, labels)[0].add_(votes))
     return beliefs.softmax(dim=1)
 
 
