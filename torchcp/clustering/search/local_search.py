@@ -174,7 +174,7 @@ class Search:
         if not violated(pairs, likeliest).any() and count in (None, solution.partition.n_clusters):
             return None
         # Points that only their pairs hold in place would blur the pieces, and hide the pairs.
-        partition = Partition.of(likeliest, odds.best(odds.parts))
+        partition = solution.partition if count else Partition.of(likeliest, odds.best(odds.parts))
         pieces = partition.parts
         for _ in range(depth or (2 if count else 1)):
             pieces = bisect(view.points, pieces, None if depth else pairs)
@@ -186,9 +186,11 @@ class Search:
         after = regroup(*merging, count)
         after = regroup(*merging, self.limit) if after.n_clusters > self.limit else after
         shared = len(Partition.of(after.labels, partition.labels).owner)
-        return (
-            None if after.n_clusters == partition.n_clusters == shared else self.step(after, view)
-        )
+        if after.n_clusters == partition.n_clusters == shared:
+            return None
+        # A given count makes close groups merge too, and those are better off with one centre.
+        rivals = [Partition.of(after.labels)] if count else []
+        return best_of(*(self.step(each, view) for each in (*rivals, after)))
 
     def with_metric(self, solution: Solution) -> Solution:
         """Take a step with and without the metric of the clusters, and keep the better."""
