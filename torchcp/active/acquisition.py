@@ -99,7 +99,7 @@ def _belongings(summary: Summary) -> Iterator[Question]:
 
 
 def _checks(summary: Summary) -> Iterator[Question]:
-    """Compare one item of a doubtful answer with a fellow of the other, to close a ring."""
+    """Compare one item of a doubtful answer with a fellow of the other."""
     search, pairs = summary.search, summary.search.pairs
     doubt = summary.solution.doubt(search.allowed).values
     doubt *= doubt > _DOUBTFUL
