@@ -140,3 +140,10 @@ def test_true_pairs_are_believed_where_the_features_mislead(real_data):
     model = fit(2, x, **linked(pairs.astype(int), y))
     assert model.flip_rate_ == 0
     assert ari(y, model.labels_) > 0.6
+
+
+def test_many_answers_leave_no_dust_of_small_clusters(scene):
+    x, y = scene
+    learner = ActiveClustering(random_state=1).fit(x).run(lambda i, j: y[i] == y[j], 1000)
+    assert learner.n_clusters_ <= 12
+    assert ari(y, learner.labels_) > 0.9

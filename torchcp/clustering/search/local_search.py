@@ -186,11 +186,8 @@ class Search:
         after = regroup(*merging, count)
         after = regroup(*merging, self.limit) if after.n_clusters > self.limit else after
         shared = len(Partition.of(after.labels, partition.labels).owner)
-        if after.n_clusters == partition.n_clusters == shared:
-            return None
-        # A given count makes close groups merge too, and those are better off with one centre.
-        rivals = [Partition.of(after.labels)] if count else []
-        return best_of(*(self.step(each, view) for each in (*rivals, after)))
+        is_same = after.n_clusters == partition.n_clusters == shared
+        return None if is_same else self.step(after, view)
 
     def with_metric(self, solution: Solution) -> Solution:
         """Take a step with and without the metric of the clusters, and keep the better."""

@@ -139,7 +139,16 @@ def regroup(
     kin = (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving]
     count = count and max(count - len(load) + len(chosen), 1)
     owner = _merged(centres[moving], sizes[moving], links, kin, even, count)
-    return partition.moved_to(home.index_put((moving,), len(home) + owner)[pieces])
+    labels = home.index_put((moving,), len(home) + owner)[pieces]
+    return _fused(points, partition.moved_to(labels), even)
+
+
+def _fused(points: Tensor, partition: Partition, even: Tensor) -> Partition:
+    """Join each part to its cluster's largest, unless it lies far off: crumbs would pile up."""
+    (centres, sizes), (parts, owner) = group_means(points, partition.parts), partition
+    largest = group_argmax(sizes, owner, partition.n_clusters)[owner]
+    costs = merge_cost((centres - centres[largest]).square().sum(dim=1), sizes, sizes[largest])
+    return Partition.of(partition.labels, parts.where(costs[parts] > 3 * even, largest[parts]))
 
 
 def _merged(
