@@ -77,7 +77,8 @@ def test_other_precisions(name, precision, device):
         run = trainer(precision=each, accelerator=device.type)
         run.fit(task, data)
         results.append({k: v.item() for k, v in run.callback_metrics.items() if "val/" in k})
-    assert results[1] == pytest.approx(results[0], abs=0.1)
+    # One of the 25 items, if it lies on a border, moves the ARI by 0.125.
+    assert results[1] == pytest.approx(results[0], abs=0.13)
 
 
 @pytest.mark.parametrize("name", ["clustering from pairs", "retrieval from labels"])
