@@ -109,6 +109,11 @@ def test_cannot_say_is_remembered_and_moves_nothing(learner):
     assert len(learner.pairs_) == 0
 
 
+def test_items_that_could_not_be_judged_are_left_alone(learner):
+    questions = learner.ask(20)
+    assert np.isin(learner.tell(questions, [None] * 20).ask(20), questions).mean() < 0.1
+
+
 def test_a_changed_mind_replaces_the_answer(learner):
     first, second = np.flatnonzero(Y == 0)[0], np.flatnonzero(Y == 6)[0]
     assert len({*learner.tell([(first, second)], [True]).labels_[[first, second]]}) == 1

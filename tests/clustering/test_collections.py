@@ -127,11 +127,53 @@ def test_one_answer_merges_no_large_clusters(scene):
         learner.undo()
 
 
-def test_a_few_large_classes_of_many_lumps_are_sorted(real_data):
+def random_pairs(y, count, seed=0, flip=0.0):
+    return linked(np.random.default_rng(seed).integers(len(y), size=(count, 2)), y, flip, seed + 9)
+
+
+@pytest.fixture(scope="module")
+def letters(real_data):
     with np.load(real_data("pccc") / "letter.npz") as stored:
-        x, y = scale(stored["features"])[:6000], stored["labels"][:6000] % 3
-    pairs = linked(np.random.default_rng(0).integers(len(y), size=(6000, 2)), y)
-    assert ari(y, fit(3, x, **pairs).labels_) > 0.8
+        return scale(stored["features"])[:6000], stored["labels"][:6000]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_large_classes_of_many_lumps_are_sorted(letters, seed):
+    x, y = letters[0], letters[1] % 3
+    assert ari(y, fit(3, x, **random_pairs(y, 6000, seed)).labels_) > 0.8
+
+
+def test_true_pairs_between_the_far_lumps_of_a_class_are_not_taken_for_wrong(messages):
+    x, y = messages[0], messages[1] % 3
+    model = fit(3, x, **random_pairs(y, 2400))
+    assert model.flip_rate_ == 0
+    assert ari(y, model.labels_) > 0.7
+
+
+def test_more_must_links_than_the_count_has_room_for_are_doubted(messages):
+    x, y = (each[np.random.default_rng(0).permutation(3080)[:2000]] for each in messages)
+    assert fit(77, x, **random_pairs(y, 2000, flip=0.1)).flip_rate_ > 0.05
+
+
+@pytest.mark.parametrize("count", [26, None])
+def test_must_links_alone_do_not_pile_everything_into_one_cluster(letters, count):
+    x, y = (each[:3000] for each in letters)
+    must = random_pairs(y, 40_000)["must_link"]
+    assert ari(y, fit(count, x, must_link=must).labels_) > 0.4
+
+
+def test_pairs_overrule_a_dust_of_near_copies(real_data):
+    with np.load(real_data("collections") / "googlenews152.npz") as stored:
+        rows = np.random.default_rng(0).permutation(len(stored["labels"]))[:2000]
+        x, y = stored["features"][rows], stored["labels"][rows] % 4
+    assert ari(y, fit(None, x, **random_pairs(y, 10_000)).labels_) > 0.9
+
+
+def test_many_pairs_raise_a_count_that_starts_far_too_low(real_data):
+    with np.load(real_data("clip") / "oxford_pets.npz") as stored:
+        rows = np.random.default_rng(0).permutation(len(stored["labels"]))[:1500]
+        x, y = stored["features"][rows], stored["labels"][rows]
+    assert ari(y, fit(None, x, **random_pairs(y, 7500)).labels_) > 0.6
 
 
 def test_true_pairs_are_believed_where_the_features_mislead(real_data):

@@ -142,7 +142,7 @@ class Pipeline:
         pairs, classes = evidence.on_points(geometry.point)
         trust, count = Trust(torch.ones_like(pairs.values), 0.0), self.n_clusters
         if self.trust and len(pairs.values):
-            trust = estimate_trust(pairs, geometry.closeness)
+            trust = estimate_trust(pairs, geometry.closeness, count)
         limit, lenience = self.limit(len(geometry)), LENIENCE if self.trust else 1e-3
         classes = classes if len(evidence.names) <= limit else None
         doubt = pairs.with_values(1 - trust.pairs)

@@ -38,6 +38,14 @@ def test_each_pair_adds_the_logarithm_of_its_chance():
     assert found == pytest.approx(math.log((0.9 * 0.9 + 0.1 * 0.1) * (0.8 * 0.9 + 0.2 * 0.1)))
 
 
+def test_must_links_alone_count_against_chance():
+    points, links = torch.zeros(400, 1).normal_(), torch.ones(100)
+    one, four = torch.zeros(400, dtype=torch.long), torch.arange(400) % 4
+    assert objective(points, one, links, links, 0) == pytest.approx(0, abs=1e-3)
+    of_pairs = objective(points, four, links, links, 0) - 2 * log_likelihood(points, four)
+    assert of_pairs == pytest.approx(100 * math.log(0.99 / (0.25 * 0.99 + 0.75 * 0.01)))
+
+
 def test_the_published_objective_is_highest_at_the_true_count():
     x, _ = groups([30] * 4)
     found = [ConstrainedSpectralClustering(count).fit(x).objective_ for count in range(1, 8)]

@@ -59,6 +59,19 @@ def test_the_mixture_has_the_odds_of_round_gaussians():
     np.testing.assert_allclose(logits.diff(), np.diff(expected), atol=1e-4)
 
 
+def test_a_fitted_item_is_judged_by_the_centre_of_the_others():
+    points, labels = torch.randn(12, 4), torch.arange(12) % 3
+    mixture = Mixture.fit(points, Partition.of(labels), 4)
+    others = (labels[:, None] == labels) & ~torch.eye(12, dtype=torch.bool)
+    # A centre of three items is itself uncertain, by a third of the variance.
+    squared = (points - others.float() @ points / 3).square().sum(dim=1) / (1 + 1 / 3)
+
+    logits, _ = mixture.logits(points, labels)
+
+    expected = -squared / (2 * mixture.spread / 4) + np.log(4) / 2
+    torch.testing.assert_close(logits[range(12), labels], expected, atol=1e-4, rtol=0)
+
+
 def test_the_metric_makes_clusters_round(monkeypatch):
     monkeypatch.setattr("torchcp.clustering.graph.whitening._SHRINKAGE", 0.0)
     labels = torch.arange(6000) % 2

@@ -27,7 +27,7 @@ def test_the_flip_rate_of_simulated_links_is_recovered(rate):
     first, second = torch.arange(5000), torch.arange(5000, 10000)
     together = torch.rand(5000) < (16 * closeness(first, second) - 8).sigmoid()
     links = (together ^ (torch.rand(5000) < rate)) * 2.0 - 1
-    trust = estimate_trust(SparseMatrix(first, second, links, (10000, 10000)), closeness)
+    trust = estimate_trust(SparseMatrix(first, second, links, (10000, 10000)), closeness, None)
     assert trust.flip_rate == pytest.approx(rate, abs=0.021)
 
 

@@ -40,8 +40,10 @@ def first_cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | No
         return [(tree.cut(min(int(best.max()) + 1, search.limit)), None)]
     # Where plain distance sets the clusters apart, smoothing could only blur them.
     found = best, View(points, points.shape[1], False)
-    differs = count and len(Partition.of(best, even).owner) > count
-    return [found, (even, None)] if differs and len(search.pairs.values) else [found]
+    # An open count is a rough one, and a rival only to a dust of near copies.
+    differs = len(Partition.of(best, even).owner) > (count or len(points) // 2)
+    contested = differs and len(search.pairs.values) and even.max() < search.limit
+    return [found, (even, None)] if contested else [found]
 
 
 def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | None) -> Tensor:

@@ -25,8 +25,9 @@ _CRUMB = 0.25
 _CUT_WORTH, _THINNEST_CUT = 3.0, 0.002
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
 _LARGE = 1500
-# Restarts pay where pairs can overrule features, and cost little while points × clusters are few.
-_RESTART_CELLS, _RESTART_PAIRS = 20_000, 10
+# Restarts cost little while points × clusters are few. They pay where pairs can overrule features,
+# and fit noise unless there are so many for every two clusters.
+_RESTART_CELLS, _RESTART_PAIRS = 20_000, 5
 _COOLING = (8, 6, 4, 3, 2, 1.5, 1, 1)
 
 
@@ -120,7 +121,7 @@ def _or_restarted(
 ) -> Solution:
     """Where features mislead, cool Gaussians down from a heat at which only the pairs count."""
     size, count = len(search.geometry), best.partition.n_clusters
-    few_pairs = len(search.pairs.values) < _RESTART_PAIRS * count
+    few_pairs = len(search.pairs.values) < _RESTART_PAIRS * count**2
     if count < 2 or size * count > _RESTART_CELLS or few_pairs:
         return best
     drawn = [shuffled(size, generator, best.labels.device) % count for _ in range(restarts - 1)]

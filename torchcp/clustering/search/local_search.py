@@ -198,7 +198,7 @@ class Search:
     def improve(self, solution: Solution) -> Solution:
         """Alternate moves of groups and of points, while the objective gains by it."""
         solution = self.with_metric(solution)
-        for price in (0, _PRICE, _PRICE):
+        for price in (0, *[_PRICE] * 4):
             if (tried := self.regrouped(solution)) is None:
                 break
             tried, before = self.step(tried.partition, tried.view), solution.partition.n_clusters

@@ -4,7 +4,8 @@
 
 The first term is the likelihood of round Gaussian clusters, against that of a single one. It enters
 as a mean, since real clusters are no Gaussians: it decides alone where there are no pairs, and a
-few pairs outweigh it. In the second, each pair is predicted without its own word.
+few pairs outweigh it. In the second, each pair is predicted without its own word. One
+cluster would predict all must-links, so those that no cannot-links offset count against chance.
 """
 
 import math
@@ -21,6 +22,8 @@ _WIDTH = 24
 _FEATURES_WORTH = 2.0
 # No pair is taken as certain: one that goes against all else costs log 0.01.
 _LEAST_FLIP_RATE = 0.01
+# A cannot-link offsets so many must-links.
+_OFFSET = 10
 
 
 def objective(
@@ -35,7 +38,10 @@ def objective(
         links: Positive for a must-link, and negative for a cannot-link.
         flip_rate: The share of wrong pairs.
     """
-    of_pairs = likelihood(held_out, links, max(flip_rate, _LEAST_FLIP_RATE)).log().sum().item()
+    flip, musts = max(flip_rate, _LEAST_FLIP_RATE), int((links > 0).sum())
+    of_pairs = likelihood(held_out, links, flip).log().sum().item()
+    by_chance = flip + (1 - 2 * flip) * (labels.bincount() / len(labels)).square().sum().item()
+    of_pairs -= max(musts - _OFFSET * (len(links) - musts), 0) * math.log(by_chance)
     return _FEATURES_WORTH * log_likelihood(points, labels) + of_pairs
 
 

@@ -33,7 +33,7 @@ class Trust(NamedTuple):
     flip_rate: float
 
 
-def estimate_trust(pairs: SparseMatrix, closeness: Closeness) -> Trust:
+def estimate_trust(pairs: SparseMatrix, closeness: Closeness, count: int | None) -> Trust:
     """Fit P(together) = σ(a · closeness + b) to links that were flipped at an unknown rate.
 
     Among random pairs, flips show as must-links that stay as common however far apart their items
@@ -43,6 +43,7 @@ def estimate_trust(pairs: SparseMatrix, closeness: Closeness) -> Trust:
     Args:
         pairs: Positive for a must-link and negative for a cannot-link; the size is the weight.
         closeness: Gives a number for each pair of items.
+        count: The number of clusters, if it is known.
     """
     own = _standardized(pairs, closeness)
     must, weight = pairs.values > 0, pairs.values.abs()
@@ -64,6 +65,10 @@ def estimate_trust(pairs: SparseMatrix, closeness: Closeness) -> Trust:
     checks = _count_checks(pairs)
     # A check is a ring of three pairs or more, and a flip of most of them would have shown.
     fit += -3.0 * failed * (flips == 0) if failed else 2 * checks * (1 - flips).log()
+    if count and is_random:
+        # One random pair in `count` lies in one cluster: never fewer, and more if sizes differ.
+        excess = (count * together @ (musts + cannots) / weight.sum()).clamp(min=1e-9).log()
+        fit -= (excess.square() * torch.where(excess < 0, weight.sum() / count, 2.0))[..., None]
     slope, middle, flip = np.unravel_index(int(fit.argmax()), fit.shape)
 
     # So few odd links as 2% are as well explained by items among strangers.
