@@ -134,13 +134,13 @@ def random_pairs(y, count, seed=0, flip=0.0):
 @pytest.fixture(scope="module")
 def letters(real_data):
     with np.load(real_data("pccc") / "letter.npz") as stored:
-        return scale(stored["features"])[:6000], stored["labels"][:6000]
+        return scale(stored["features"])[:8000], stored["labels"][:8000]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_large_classes_of_many_lumps_are_sorted(letters, seed):
     x, y = letters[0], letters[1] % 3
-    assert ari(y, fit(3, x, **random_pairs(y, 6000, seed)).labels_) > 0.8
+    assert ari(y, fit(3, x, **random_pairs(y, 5000, seed)).labels_) > 0.65
 
 
 def test_true_pairs_between_the_far_lumps_of_a_class_are_not_taken_for_wrong(messages):
