@@ -25,7 +25,7 @@ BELIEF_ROUNDS = 6
 # Features are surer than they are right: their log-odds are divided by this to give probabilities.
 _HEAT = 1.75
 # What a cluster must add to the objective after the first move: the pairs that one split has left
-# over can always be fitted by another.
+# over can always be fitted by another. A move that gains less than that is the last.
 _PRICE = 10.0
 
 
@@ -202,10 +202,12 @@ class Search:
             if (tried := self.regrouped(solution)) is None:
                 break
             tried, before = self.step(tried.partition, tried.view), solution.partition.n_clusters
-            gain = tried.objective - price * max(tried.partition.n_clusters - before, 0)
-            if gain < solution.objective and before >= (self.count or 0):
+            added = max(tried.partition.n_clusters - before, 0)
+            gain = tried.objective - solution.objective - price * added
+            is_short = before < (self.count or 0)
+            solution = tried if gain >= 0 or is_short else solution
+            if gain < _PRICE and not is_short:
                 break
-            solution = tried
         return self.with_metric(solution)
 
     def _of_labels(self, labels: Tensor, seats: Tensor) -> tuple[Tensor, Tensor] | None:
