@@ -109,6 +109,15 @@ def test_cannot_say_is_remembered_and_moves_nothing(learner):
     assert len(learner.pairs_) == 0
 
 
+def test_true_answers_on_overlapping_groups_do_not_breed_clusters():
+    y, counts = np.arange(240) % 4, []
+    for seed in range(8):
+        x = 10 * np.eye(4, 6)[y] + 4.5 * np.random.default_rng(seed).normal(size=(240, 6))
+        learner = ActiveClustering(random_state=0).fit(x)
+        counts.append(learner.run(lambda i, j: y[i] == y[j], 60, batch_size=5).n_clusters_)
+    assert np.mean(counts) < 4.4
+
+
 def test_items_that_could_not_be_judged_are_left_alone(learner):
     questions = learner.ask(20)
     assert np.isin(learner.tell(questions, [None] * 20).ask(20), questions).mean() < 0.1

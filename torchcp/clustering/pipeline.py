@@ -114,7 +114,8 @@ class Pipeline:
         if groups:
             solution = search.regrouped(solution) or solution
         if groups and not steady:
-            solution = search.with_metric(search.regrouped(solution, depth=3) or solution)
+            finer = search.regrouped(solution, depth=3) or solution
+            solution = search.with_metric(finer if finer.gain_over(solution) > 0 else solution)
         kept = {name: getattr(outcome, name) for name in ("gain", "route", "naming")}
         return self.conclude(solution, evidence)._replace(**kept)
 

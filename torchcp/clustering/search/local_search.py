@@ -81,6 +81,11 @@ class Solution:
         """The beliefs as probabilities, with the features' word discounted as it deserves."""
         return (self.beliefs.logs - (1 - 1 / _HEAT) * self.odds.logs).softmax(dim=1)
 
+    def gain_over(self, other: Self, price: float = _PRICE) -> float:
+        """Return the rise in the objective, less a price for each added cluster."""
+        added = max(self.partition.n_clusters - other.partition.n_clusters, 0)
+        return self.objective - other.objective - price * added
+
     def doubt(self, flip_rate: float) -> SparseMatrix:
         """Return each pair's probability of being wrong."""
         pairs = self.search.pairs
@@ -201,10 +206,9 @@ class Search:
         for price in (0, *[_PRICE] * 4):
             if (tried := self.regrouped(solution)) is None:
                 break
-            tried, before = self.step(tried.partition, tried.view), solution.partition.n_clusters
-            added = max(tried.partition.n_clusters - before, 0)
-            gain = tried.objective - solution.objective - price * added
-            is_short = before < (self.count or 0)
+            tried = self.step(tried.partition, tried.view)
+            gain = tried.gain_over(solution, price)
+            is_short = solution.partition.n_clusters < (self.count or 0)
             solution = tried if gain >= 0 or is_short else solution
             if gain < _PRICE and not is_short:
                 break
