@@ -56,6 +56,17 @@ def scene(real_data):
         return stored["dinov2_small"].astype(np.float32), stored["labels"]
 
 
+@pytest.fixture(scope="module")
+def messages(real_data):
+    with np.load(real_data("collections") / "banking77.npz") as stored:
+        return stored["features"].astype(np.float32), stored["labels"]
+
+
+def sample(x, y, size):
+    rows = np.random.default_rng(0).permutation(len(y))[:size]
+    return x[rows], y[rows]
+
+
 def fit(count, x, **evidence):
     return ConstrainedSpectralClustering(count, random_state=0).fit(x, **evidence)
 
@@ -89,17 +100,10 @@ def test_the_count_is_not_that_of_the_coarsest_groups(real_data, folder, name, f
         assert ari(stored["labels"], fit(None, stored["features"]).labels_) > floor
 
 
-def test_classes_without_labels_are_found_beside_those_with(real_data):
-    with np.load(real_data("collections") / "banking77.npz") as stored:
-        x, y = stored["features"], stored["labels"]
+def test_classes_without_labels_are_found_beside_those_with(messages):
+    x, y = messages
     labels = np.where(y % 4 > 0, few_labels(y, 10), -1)
     assert ari(y, fit(77, x, partial_labels=labels).labels_) > 0.69
-
-
-@pytest.fixture(scope="module")
-def messages(real_data):
-    with np.load(real_data("collections") / "banking77.npz") as stored:
-        return stored["features"].astype(np.float32), stored["labels"]
 
 
 def test_large_classes_are_not_counted_as_two_halves(scene):
@@ -107,7 +111,7 @@ def test_large_classes_are_not_counted_as_two_halves(scene):
 
 
 def test_groups_smaller_than_a_neighbourhood_are_counted(messages):
-    x, y = (each[np.random.default_rng(0).permutation(3080)[:400]] for each in messages)
+    x, y = sample(*messages, 400)
     assert ari(y, fit(None, x).labels_) > 0.38
 
 
@@ -151,7 +155,7 @@ def test_true_pairs_between_the_far_lumps_of_a_class_are_not_taken_for_wrong(mes
 
 
 def test_more_must_links_than_the_count_has_room_for_are_doubted(messages):
-    x, y = (each[np.random.default_rng(0).permutation(3080)[:2000]] for each in messages)
+    x, y = sample(*messages, 2000)
     assert fit(77, x, **random_pairs(y, 2000, flip=0.1)).flip_rate_ > 0.05
 
 
@@ -164,15 +168,13 @@ def test_must_links_alone_do_not_pile_everything_into_one_cluster(letters, count
 
 def test_pairs_overrule_a_dust_of_near_copies(real_data):
     with np.load(real_data("collections") / "googlenews152.npz") as stored:
-        rows = np.random.default_rng(0).permutation(len(stored["labels"]))[:2000]
-        x, y = stored["features"][rows], stored["labels"][rows] % 4
+        x, y = sample(stored["features"], stored["labels"] % 4, 2000)
     assert ari(y, fit(None, x, **random_pairs(y, 10_000)).labels_) > 0.9
 
 
 def test_many_pairs_raise_a_count_that_starts_far_too_low(real_data):
     with np.load(real_data("clip") / "oxford_pets.npz") as stored:
-        rows = np.random.default_rng(0).permutation(len(stored["labels"]))[:1500]
-        x, y = stored["features"][rows], stored["labels"][rows]
+        x, y = sample(stored["features"], stored["labels"], 1500)
     assert ari(y, fit(None, x, **random_pairs(y, 7500)).labels_) > 0.6
 
 

@@ -57,6 +57,11 @@ def compact(labels: Tensor) -> Tensor:
     return labels.unique(return_inverse=True)[1]
 
 
+def share_together(labels: Tensor) -> Tensor:
+    """Return the chance that two random items lie in one cluster."""
+    return (labels.bincount() / len(labels)).square().sum()
+
+
 def group_sums(values: Tensor, groups: Tensor, count: int) -> Tensor:
     """Add up the rows of ``values`` by group: faster than ``index_add``, and in a fixed order."""
     sizes = groups.bincount(minlength=count)

@@ -114,8 +114,10 @@ class Pipeline:
         if groups:
             solution = search.regrouped(solution) or solution
         if groups and not steady:
-            finer = search.regrouped(solution, depth=3) or solution
-            solution = search.with_metric(finer if finer.gain_over(solution) > 0 else solution)
+            finer = search.regrouped(solution, depth=3)
+            if finer is not None and finer.gain_over(solution) > 0:
+                solution = finer
+            solution = search.with_metric(solution)
         kept = {name: getattr(outcome, name) for name in ("gain", "route", "naming")}
         return self.conclude(solution, evidence)._replace(**kept)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcp.clustering.init.dendrogram import Dendrogram
-from torchcp.clustering.partition import all_distances, group_means
+from torchcp.clustering.partition import all_distances, group_means, share_together
 from torchcp.graph import Graph
 from torchcp.linalg.matrix import SparseMatrix
 
@@ -35,7 +35,7 @@ def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
         sizes = labels.bincount()
         # A cluster cannot hold more of a point's edges than it has members, so only those count.
         possible = edges.with_values(edges.values * (rank < sizes[labels][edges.row]))
-        apart = 1 - (sizes / len(labels)).square().sum().item()
+        apart = 1 - share_together(labels).item()
         kappa = max(1 - cut_share(possible, labels) / apart, 0) if apart else 0
         if count > 32 and kappa**6 < best:  # No finer cut can win.
             break

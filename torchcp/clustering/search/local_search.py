@@ -14,7 +14,7 @@ from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.belief_propagation import Beliefs, propagate_beliefs
 from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture, Odds, heard
 from torchcp.clustering.search.objective import objective
-from torchcp.clustering.search.split_merge import bisect, pair_weights, regroup
+from torchcp.clustering.search.split_merge import halvings, pair_weights, regroup
 from torchcp.clustering.supervision.evidence import violated
 from torchcp.clustering.supervision.noise import probability_right
 from torchcp.clustering.supervision.spreading import spread_labels
@@ -180,9 +180,10 @@ class Search:
             return None
         # Points that only their pairs hold in place would blur the pieces, and hide the pairs.
         partition = solution.partition if count else Partition.of(likeliest, odds.best(odds.parts))
-        pieces = partition.parts
-        for _ in range(depth or (2 if count else 1)):
-            pieces = bisect(view.points, pieces, None if depth else pairs)
+        if depth:
+            *_, pieces = halvings(view.points, partition.parts, depth)
+        else:
+            *_, pieces = halvings(view.points, partition.parts, 2 if count else 1, pairs)
         cut = Partition.of(partition.labels, pieces)
         natural = _nearest_pieces(view, cut.parts)
         weights = pair_weights(pairs, cut.owner[natural], sure, self.flip_rate)

@@ -12,7 +12,7 @@ import math
 
 from torch import Tensor
 
-from torchcp.clustering.partition import compact, group_means
+from torchcp.clustering.partition import compact, group_means, share_together
 from torchcp.clustering.search.belief_propagation import likelihood
 from torchcp.linalg.tensors import squared_lengths
 
@@ -40,8 +40,9 @@ def objective(
     """
     flip, musts = max(flip_rate, _LEAST_FLIP_RATE), int((links > 0).sum())
     of_pairs = likelihood(held_out, links, flip).log().sum().item()
-    by_chance = flip + (1 - 2 * flip) * (labels.bincount() / len(labels)).square().sum().item()
-    of_pairs -= max(musts - _OFFSET * (len(links) - musts), 0) * math.log(by_chance)
+    if (surplus := musts - _OFFSET * (len(links) - musts)) > 0:
+        by_chance = likelihood(share_together(labels), links.new_ones(()), flip)
+        of_pairs -= surplus * by_chance.log().item()
     return _FEATURES_WORTH * log_likelihood(points, labels) + of_pairs
 
 

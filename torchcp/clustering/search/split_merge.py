@@ -33,7 +33,7 @@ _MOST_CLUSTERS = 1024
 _LIGHT = 10
 
 
-def bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None = None) -> Tensor:
+def _bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None) -> Tensor:
     """Cut every part in two, across the axis that its points and pairs favour most."""
     centres, _ = group_means(points, parts)
     count, offsets = len(centres), points - centres[parts]
@@ -54,11 +54,13 @@ def bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None = None) -> 
     return compact(2 * parts + (heard(torch.linalg.vecdot(offsets, axes[parts])) > 0))
 
 
-def halvings(points: Tensor, parts: Tensor, depth: int = 3) -> Iterator[Tensor]:
+def halvings(
+    points: Tensor, parts: Tensor, depth: int = 3, pairs: SparseMatrix | None = None
+) -> Iterator[Tensor]:
     """Yield the parts, their halves, their quarters and so on."""
     yield (parts := compact(parts))
     for _ in range(depth):
-        yield (parts := bisect(points, parts))
+        yield (parts := _bisect(points, parts, pairs))
 
 
 def pair_weights(
