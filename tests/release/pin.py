@@ -3,7 +3,6 @@
 Run it once for each release, as ``python -m tests.release.pin VERSION``, and commit the folder.
 """
 
-import json
 import os
 import shutil
 import sys
@@ -12,14 +11,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torchcp
-from tests.release import surface, uses
-from tests.release.uses import CLASSES, ENCODER, IMAGES, SEEN, TEXTS, run
+from tests.release import pickles, surface, uses
+from tests.release.samples import same_class
+from tests.release.uses import ENCODER, run
 from torchcp.review import edits
 from torchcp.review.record import Answer
-
-
-def same_class(first, second):
-    return bool(CLASSES[first] == CLASSES[second])
 
 
 def write_review():
@@ -34,27 +30,9 @@ def write_review():
 
 
 def write_stored():
-    x, sources = IMAGES[SEEN], {"image": IMAGES[SEEN], "text": TEXTS[SEEN]}
-    names = [["cat", "dog", "bus"][number] for number in CLASSES[SEEN]]
-    pairs = {"must_link": [(0, 3), (3, 6), (1, 5)], "cannot_link": [(0, 1), (0, 6)]}
-    cluster = torchcp.ConstrainedSpectralClustering
-    models = {
-        "clustering-pairs": cluster(3, random_state=0).fit(x, **pairs),
-        "clustering-labels": cluster(None, metric="cosine", random_state=0).fit(
-            x, partial_labels=names[:9] + [None] * 36
-        ),
-        "clustering-precomputed": cluster(3, affinity="precomputed", random_state=0).fit(
-            uses.affinity(x, x), **pairs
-        ),
-        "retriever-pairs": torchcp.CrossModalRetriever().fit(sources),
-        "retriever-labels": torchcp.CrossModalRetriever().fit(sources, names),
-        "retriever-shared": torchcp.CrossModalRetriever().fit(
-            {"image": x, "text": uses.CAPTIONS[SEEN]}, names
-        ),
-        "learner": torchcp.ActiveClustering(random_state=0).fit(x).run(same_class, 8, batch_size=4),
-    }
-    for name, model in models.items():
-        model.save(f"{name}.safetensors")
+    for name, model in pickles.estimators():
+        if (path := f"{name}.safetensors") in uses.STORED:
+            model.save(path)
     Path("names.csv").write_text("id,label\n0,cat\n1,dog\n")
     run("cluster images.npy --clusters 3 --labels names.csv --out out.csv --save named.safetensors")
     write_review()
@@ -83,8 +61,8 @@ def pin(folder):
         records["answers"] = {path: uses.answers(path) for path in uses.STORED}
         records["outputs"] = {name: uses.outputs(line) for name, line in uses.COMMANDS.items()}
     for name, record in records.items():
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        pickles.write_record(folder / f"{name}.json", record)
+    pickles.pin(folder)
 
 
 if __name__ == "__main__":

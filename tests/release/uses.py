@@ -1,4 +1,4 @@
-"""Generated inputs, the commands that run on them, and what is asked of each stored file."""
+"""Input files, the commands that run on them, and what is asked of each stored file."""
 
 import csv
 import io
@@ -15,19 +15,21 @@ from safetensors.torch import load_file, save_file
 
 import torchcp
 from tests.encoders.tiny import save_clip, save_pictures
+from tests.release.samples import (
+    CLASSES,
+    IMAGES,
+    TEXTS,
+    as_json,
+    describe_clustering,
+    describe_learner,
+    describe_retriever,
+)
 from torchcp.cli.main import main
 from torchcp.collection.guided import Collection
 from torchcp.data.readers import read_features
 from torchcp.review.session import Session
 from torchcp.review.store import Store
 
-# NumPy promises that RandomState's stream never changes.
-_RANDOM = np.random.RandomState(0)
-CLASSES = np.arange(60) % 3
-_HIDDEN = 3 * np.eye(3, 5)[CLASSES] + _RANDOM.normal(size=(60, 5))
-IMAGES, TEXTS = ((_HIDDEN @ _RANDOM.normal(size=(5, n))).astype("float32") for n in (8, 6))
-CAPTIONS = (IMAGES + _RANDOM.normal(size=IMAGES.shape) / 2).astype("float32")  # In their space.
-SEEN, UNSEEN = slice(45), slice(45, None)
 SENTENCES = ["a cat", "a dog", "a red bus"]
 ENCODER = "open_clip:local-dir:clip"
 
@@ -120,31 +122,11 @@ def _keys(value, prefix=""):
 
 
 def ask_clustering(path):
-    model = torchcp.ConstrainedSpectralClustering.load(path)
-    names = "labels_ n_clusters_ embedding_ pairs_ links_ trust_ violated_ contradictions_ gain_"
-    found = {name: getattr(model, name) for name in [*names.split(), "flip_rate_", "route_"]}
-    for name in ("graph_", "scores_", "affinity_"):
-        found[name] = getattr(model, name).to_dense()[:2]
-    return found | ask_about_unseen(model)
-
-
-def ask_about_unseen(model):
-    between = (IMAGES[:-1] + IMAGES[1:]) / 2  # Where another rule would give other answers.
-    new = np.concatenate([IMAGES[UNSEEN], between])
-    if model.affinity == "precomputed":
-        new = affinity(IMAGES[UNSEEN], IMAGES[SEEN])
-    found = {name: getattr(model, name) for name in ("cluster_names_", "confidence_")}
-    asked = ("predict", "predict_proba", "fits_no_cluster")
-    return found | {name: getattr(model, name)(new) for name in asked}
+    return describe_clustering(torchcp.ConstrainedSpectralClustering.load(path))
 
 
 def ask_learner(path):
-    """What it holds, now and a round ago. Its next questions may get better."""
-    learner = torchcp.ActiveClustering.load(path)
-    found = {name: getattr(learner, name) for name in ("labels_", "surprise_", "change_")}
-    found |= ask_about_unseen(learner) | {"answers_": [list(x) for x in learner.answers_]}
-    found["questions"] = len(learner.ask(3))
-    return found | {"undone": learner.undo().labels_}
+    return describe_learner(torchcp.ActiveClustering.load(path))
 
 
 def ask_named_clusters(path):
@@ -168,15 +150,8 @@ def ask_review(path):
         return {"answers": answers, "labels": labels, "groups": session.learning.settle().numbers}
 
 
-def affinity(first, second):
-    return np.exp(-((first[:, None] - second) ** 2).sum(axis=2) / 50)
-
-
 def ask_retriever(path):
-    retriever = torchcp.CrossModalRetriever.load(path)
-    texts = CAPTIONS if "shared" in path else TEXTS
-    similarity = retriever.similarity({"text": texts[-4:]}, {"image": IMAGES[UNSEEN]})
-    return {"similarity": similarity, "classes": retriever.classes_}
+    return describe_retriever(torchcp.CrossModalRetriever.load(path))
 
 
 def ask_index(path):
@@ -231,4 +206,4 @@ def answers(path):
     """Return what a stored file answers, as JSON would hold it."""
     found = STORED[path](path)
     found.pop("version", None)
-    return {key: x.tolist() if hasattr(x, "tolist") else x for key, x in found.items()}
+    return as_json(found)
