@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 
 from tests.encoders.tiny import save_pictures
-from torchcp.cli.main import build_parser, main
-from torchcp.formats import write_table
+from torchcp.app.cli.main import build_parser, main
+from torchcp.io import write_table
 
 KINDS = ["cat", "dog", "bus"] * 6
 NAMES = [f"{kind}/{row}.jpg" for row, kind in enumerate(KINDS)]

@@ -13,8 +13,8 @@ from markdown_it import MarkdownIt
 
 from tests.encoders.tiny import save_clip
 from tests.manual import run_block, write_examples
-from torchcp.collection import encoding
 from torchcp.encoders import load_encoder
+from torchcp.io.collection import encoding
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]

@@ -16,21 +16,37 @@ from tests.release import surface
 PACKAGE = Path(torchcp.__file__).parent
 # A folder may import from the rows above its own, and from nothing else.
 ROWS = [
+    # The paper.
     {"runtime"},
-    {"linalg", "formats"},
-    {"graph", "constraints", "encoders"},
-    {"propagation", "collection"},
+    {"linalg"},
+    {"graph", "constraints"},
+    {"propagation"},
     {"spectral"},
-    {"clustering", "retrieval", "data"},
-    {"active"},
+    # What is built on it.
+    {"clustering"},
+    {"active", "retrieval", "losses"},
+    # PyTorch and Lightning.
+    {"encoders"},
+    {"data"},
+    {"io"},
     {"tasks", "report"},
-    {"workflows"},
-    {"review"},
-    {"cli"},
+    # The application.
+    {"app.corrections"},
+    {"app.inputs"},
+    {"app.pages"},
+    {"app.workflows"},
+    {"app.review"},
+    {"app.cli"},
 ]
 MAY_IMPORT = {name: {name}.union(*ROWS[:at]) for at, row in enumerate(ROWS) for name in row}
+MAY_IMPORT["data"].add("io")
+# These read or write a user's file whenever they are used. The rest import `io` when they need it.
+USE_FILES = {
+    *("data/readers.py", "data/image_folder.py", "data/image_text.py", "data/text_table.py"),
+    *("data/benchmarks/banking77.py", "tasks/predictions.py"),
+}
 # What only some folders may use of other libraries.
-ONLY_IN = {"argparse": {"cli"}, "lightning": {"data", "tasks", "cli"}}
+ONLY_IN = {"argparse": {"app.cli"}, "lightning": {"data", "tasks", "app.cli"}}
 HEAVY = {
     *("faiss", "lightning", "matplotlib", "open_clip", "scipy", "sklearn", "timm"),
     *("torch._dynamo", "torchmetrics", "torchvision", "transformers"),
@@ -75,10 +91,11 @@ def test_a_public_name_has_its_arguments_and_an_example(path):
     assert set(surface.arguments(thing)["keyword"]) <= described
 
 
-def imports(path):
-    """Yield the full name of everything that a file imports, inside functions too."""
+def imports(path, *, at_once=False):
+    """Yield the full name of everything that a file imports; unless ``at_once``, later on too."""
     package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in tree.body if at_once else ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -86,27 +103,38 @@ def imports(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-def layer_of(name):
-    """Return the subpackage that defines a name, even one imported from the top level."""
-    defined = {each.split(".")[-1]: each for each in imports(PACKAGE / "__init__.pyi")}
+DEFINED = {each.split(".")[-1]: each for each in imports(PACKAGE / "__init__.pyi")}
+
+
+def folder_of(name):
+    """Return the folder that defines a name, even one imported from the top level."""
     parts = name.split(".")
     if parts[0] != "torchcp" or len(parts) == 1:
         return None
-    return defined.get(parts[1], name).split(".")[1]
+    parts = DEFINED.get(parts[1], name).split(".")
+    return ".".join(parts[1:3]) if parts[1] == "app" else parts[1]
 
 
 def sources(folder):
-    paths = set((PACKAGE / folder).rglob("*")) - {PACKAGE / "clustering/active.py"}  # An old path.
+    paths = PACKAGE.joinpath(*folder.split(".")).rglob("*")
     return [path for path in paths if path.suffix in (".py", ".pyi")]
 
 
 def test_every_folder_has_a_row():
-    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} <= MAY_IMPORT.keys()
+    found = {path.parent.name for path in PACKAGE.glob("*/*.py")} - {"app"}
+    found |= {f"app.{path.parent.name}" for path in PACKAGE.glob("app/*/*.py")}
+    assert found == MAY_IMPORT.keys()
 
 
 @pytest.mark.parametrize("folder", sorted(MAY_IMPORT))
 def test_a_folder_imports_only_what_it_may(folder):
-    allowed = {None, "__version__", *MAY_IMPORT[folder]}
+    allowed = {None, "__version__", "moved", *MAY_IMPORT[folder]}
     found = [(path.name, name) for path in sources(folder) for name in imports(path)]
-    assert [(file, name) for file, name in found if layer_of(name) not in allowed] == []
+    assert [(file, name) for file, name in found if folder_of(name) not in allowed] == []
     assert [x for x in found if folder not in ONLY_IN.get(x[1].split(".")[0], {folder})] == []
+
+
+def test_the_library_imports_io_only_when_it_needs_it():
+    paths = [path for folder in ("data", "tasks", "report") for path in sources(folder)]
+    eager = [path for path in paths if "io" in map(folder_of, imports(path, at_once=True))]
+    assert {path.relative_to(PACKAGE).as_posix() for path in eager} <= USE_FILES

@@ -10,14 +10,14 @@ from .constraints.indices_tuple import from_indices_tuple as from_indices_tuple
 from .constraints.indices_tuple import to_indices_tuple as to_indices_tuple
 from .graph import Graph as Graph
 from .graph import knn_graph as knn_graph
+from .losses.bank.loss import PropagationLoss as PropagationLoss
+from .losses.hide_and_propagate import HideAndPropagateLoss as HideAndPropagateLoss
+from .losses.soft_targets import soft_target_loss as soft_target_loss
 from .propagation import E2CP as E2CP
 from .propagation import MSCP as MSCP
 from .propagation import Scores as Scores
 from .propagation.affinity import Affinity as Affinity
 from .propagation.affinity import adjust_affinity as adjust_affinity
-from .propagation.bank.loss import PropagationLoss as PropagationLoss
-from .propagation.losses import HideAndPropagateLoss as HideAndPropagateLoss
-from .propagation.losses import soft_target_loss as soft_target_loss
 from .retrieval.average_precision import mean_average_precision as mean_average_precision
 from .retrieval.metric import MeanAveragePrecision as MeanAveragePrecision
 from .retrieval.metric import RecallAtK as RecallAtK

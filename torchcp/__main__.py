@@ -2,7 +2,7 @@
 
 import sys
 
-from torchcp.cli.main import main
+from torchcp.app.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

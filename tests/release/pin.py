@@ -14,8 +14,8 @@ import torchcp
 from tests.release import pickles, surface, uses
 from tests.release.samples import same_class
 from tests.release.uses import ENCODER, run
-from torchcp.review import edits
-from torchcp.review.record import Answer
+from torchcp.app.review import edits
+from torchcp.app.review.record import Answer
 
 
 def write_review():

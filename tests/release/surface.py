@@ -78,7 +78,7 @@ def documented(thing, manual):
 
 def commands():
     """Return each command's positional arguments, flags with their choices, and needed flags."""
-    from torchcp.cli.main import build_parser
+    from torchcp.app.cli.main import build_parser
 
     (chooser,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {

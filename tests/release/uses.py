@@ -24,11 +24,11 @@ from tests.release.samples import (
     describe_learner,
     describe_retriever,
 )
-from torchcp.cli.main import main
-from torchcp.collection.guided import Collection
+from torchcp.app.cli.main import main
+from torchcp.app.inputs.collection import Collection
+from torchcp.app.review.session import Session
+from torchcp.app.review.store import Store
 from torchcp.data.readers import read_features
-from torchcp.review.session import Session
-from torchcp.review.store import Store
 
 SENTENCES = ["a cat", "a dog", "a red bus"]
 ENCODER = "open_clip:local-dir:clip"

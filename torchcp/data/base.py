@@ -10,10 +10,9 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchcp.collection.pairs import keep_links, unweighted
-from torchcp.collection.split import Split, hold_out
 from torchcp.constraints import sample_pairs
-from torchcp.formats import Pairs
+from torchcp.data.pairs import Pairs, keep_links, unweighted
+from torchcp.data.split import Split, hold_out
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.randomness import make_generator
 

@@ -1,19 +1,23 @@
 """The base of the DataModules whose items start as images and texts."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torchcp.collection.encoding import Encoding
-from torchcp.collection.guided import Collection
-from torchcp.collection.items import Items
-from torchcp.collection.split import Split
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import BaseDataModule, Contents
+from torchcp.data.split import Split
 from torchcp.encoders.names import Modality, Precision
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.ranks import across_ranks
+
+if TYPE_CHECKING:
+    from torchcp.io.collection.encoding import Encoding
+    from torchcp.io.collection.guided import GuidedItems
+    from torchcp.io.collection.items import Items
 
 
 class EncodedDataModule(BaseDataModule):
@@ -66,7 +70,7 @@ class EncodedDataModule(BaseDataModule):
             items = self._encoding().encode(items, name)
         return items, items.vectors
 
-    def _contents(self, collection: Collection, name: str | None, *, paired: bool) -> Contents:
+    def _contents(self, collection: GuidedItems, name: str | None, *, paired: bool) -> Contents:
         """Return a collection as one source, named after its kind of item."""
         items, source = self._usable(collection.items, name)
         (labels,), classes = encode_labels(list(items.labels) or [None] * len(items))
@@ -74,6 +78,8 @@ class EncodedDataModule(BaseDataModule):
         return Contents(split, classes, pairs=collection.keeping(items).pairs if paired else None)
 
     def _encoding(self) -> Encoding:
+        from torchcp.io.collection.encoding import Encoding
+
         return Encoding(
             device=self.device or (self.trainer.strategy.root_device if self.trainer else None),
             precision=self.precision,

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchcp.collection.guided import Collection
 from torchcp.data.base import Contents, check_fraction, pair_files
 from torchcp.data.encoded import EncodedDataModule
+from torchcp.io.collection.guided import read_guided
 
 
 class ImageFolderDataModule(EncodedDataModule):
@@ -55,11 +55,11 @@ class ImageFolderDataModule(EncodedDataModule):
     def _read(self) -> Contents:
         if not self.root.is_dir():
             raise FileNotFoundError(f"{self.root} does not exist or is not a folder.")
-        collection = Collection.read(
+        collection = read_guided(
             self.root,
-            constraints=self._pair_files,
+            "image",
+            pairs=self._pair_files,
             labels=self._label_file,
-            modality="image",
             id_column=self.id_column,
             label_column=self.label_column,
         )

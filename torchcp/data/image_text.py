@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchcp.collection.items import Items
-from torchcp.collection.split import Split, named_splits
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents, check_fraction
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.readers.collection import Collection, read_collection
+from torchcp.data.split import Split, named_splits
+from torchcp.io.collection.items import Items
+from torchcp.io.readers.image_text import Collection, read_collection
 
 
 class ImageTextDataModule(EncodedDataModule):

@@ -1,22 +1,18 @@
 """A user's own features."""
 
 from collections.abc import Mapping, Sequence
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchcp import formats
-from torchcp.collection.items import Items
-from torchcp.collection.listing import list_items
-from torchcp.collection.pairs import keep_links
-from torchcp.collection.split import Split, named_splits
 from torchcp.constraints.labels import encode_labels
 from torchcp.constraints.pairs import read_pairs
 from torchcp.data.base import BaseDataModule, Contents, check_fraction, pair_files
+from torchcp.data.pairs import Pairs
+from torchcp.data.split import Split, named_splits
 from torchcp.linalg.tensors import as_matrix
+from torchcp.runtime.files import is_path
 
 
 class TensorDataModule(BaseDataModule):
@@ -69,68 +65,37 @@ class TensorDataModule(BaseDataModule):
         self._links = (must_link, cannot_link, must_link_weight, cannot_link_weight)
         if pairs and any(each is not None for each in self._links):
             raise ValueError("Give either the file pairs, or must_link and cannot_link.")
-        if label_column and not (labels is None or _is_file(labels)):
+        if label_column and not (labels is None or is_path(labels)):
             raise ValueError("Give either labels as values, or label_column.")
-        if (id_column or label_column) and not any(
-            map(_is_file, [labels, *self._sources.values()])
-        ):
+        if (id_column or label_column) and not any(map(is_path, [labels, *self._sources.values()])):
             raise ValueError("id_column and label_column are for tables, and none is given.")
         self.id_column, self.label_column = id_column, label_column
         self._split = split
         self.test_fraction = check_fraction("test_fraction", test_fraction)
 
     def _read(self) -> Contents:
-        listed = {name: self._list(name) for name in self._sources}
-        first = next((each for each in listed.values() if each.named), next(iter(listed.values())))
-        sources = {name: _in_order(items, first, name) for name, items in listed.items()}
-        (labels,), classes = encode_labels(self._given_labels(first))
-        items = Split(sources, labels.cpu(), first.ids)
-        held = {} if self._split is None else named_splits(list(self._split), len(first))
-        return Contents(items, classes, held.get("test"), held.get("val"), self._given_pairs(first))
+        sources, labels, ids, pairs = self._sources, self._labels, None, None
+        if self._pair_files or any(map(is_path, [labels, *sources.values()])):
+            from torchcp.io.collection.feature_files import read_feature_files
 
-    def _list(self, name: str) -> Items:
-        source = self._sources[name]
-        if not _is_file(source):
-            values = as_matrix(source, name)
-            return Items.of(None, len(values), vectors=values)
-        holds_labels = self._labels is None and name == next(iter(self._sources))
-        return list_items(
-            source,
-            id_column=self.id_column,
-            kind="features",
-            label_column=(holds_labels and self.label_column) or "",
-            beside=[*filter(_is_file, [self._labels]), *self._pair_files],
-        )
-
-    def _given_labels(self, items: Items) -> Any:
-        if _is_file(self._labels):
             columns = {"id_column": self.id_column, "label_column": self.label_column}
-            return formats.read_labelling(self._labels, items.keys, **columns).labels
-        return list(items.labels) or [None] * len(items) if self._labels is None else self._labels
+            sources, labels, ids, pairs = read_feature_files(
+                sources, labels, self._pair_files, **columns
+            )
+        # float32 is what a model's weights are, and tables are read as float64.
+        sources = {name: as_matrix(x, name).detach().float() for name, x in sources.items()}
+        ids = ids or [str(row) for row in range(len(next(iter(sources.values()))))]
+        (labels,), classes = encode_labels([None] * len(ids) if labels is None else labels)
+        items = Split(sources, labels.cpu(), ids)
+        held = {} if self._split is None else named_splits(list(self._split), len(ids))
+        pairs = pairs or self._given_pairs(len(ids))
+        return Contents(items, classes, held.get("test"), held.get("val"), pairs)
 
-    def _given_pairs(self, items: Items) -> formats.Pairs | None:
-        if self._pair_files:
-            pairs = formats.read_pairs(self._pair_files, items.keys)
-            return keep_links(pairs, range(len(items)))
+    def _given_pairs(self, n_items: int) -> Pairs | None:
         if all(each is None for each in self._links):
             return None
-        found = read_pairs(*self._links, len(items))
+        found = read_pairs(*self._links, n_items)
         both = torch.stack([found.row, found.col], dim=1).numpy(force=True)
         signed = found.values.numpy(force=True)
         must, cannot = signed > 0, signed < 0
-        return formats.Pairs(both[must], both[cannot], signed[must], -signed[cannot])
-
-
-def _is_file(given: Any) -> bool:
-    return isinstance(given, str | PathLike)
-
-
-def _in_order(items: Items, first: Items, name: str) -> Tensor:
-    """Return a source's rows in the order of the first source that has ids."""
-    values = items.vectors
-    if items.named:
-        if odd := set(first.ids) ^ set(items.ids):
-            raise ValueError(f"The id {min(odd)!r} is in only one of {name} and the other sources.")
-        values = values[first.places_in(items)]
-    # float32 is what a model's weights are, and tables are read as float64.
-    return as_matrix(values, name).detach().float()
+        return Pairs(both[must], both[cannot], signed[must], -signed[cannot])

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchcp.collection.guided import Collection
 from torchcp.data.base import Contents, check_fraction, pair_files
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.infer.guessing import choose_label
-from torchcp.formats.table.classes import as_classes
+from torchcp.io.collection.guided import GuidedItems, read_guided
+from torchcp.io.infer.guessing import choose_label
+from torchcp.io.table.classes import as_classes
 
 
 class TextDataModule(EncodedDataModule):
@@ -53,11 +53,11 @@ class TextDataModule(EncodedDataModule):
         self.test_fraction = check_fraction("test_fraction", test_fraction)
 
     def _read(self) -> Contents:
-        collection = Collection.read(
+        collection = read_guided(
             self.table,
-            constraints=self._pair_files,
+            "text",
+            pairs=self._pair_files,
             labels=self._label_file,
-            modality="text",
             id_column=self.id_column,
             text_column=self.text_column,
             label_column=self.label_column,
@@ -69,9 +69,9 @@ class TextDataModule(EncodedDataModule):
         return self._contents(collection, self.encoder, paired=bool(self._pair_files))
 
 
-def _with_full_labels(collection: Collection) -> Collection:
+def _with_full_labels(collection: GuidedItems) -> GuidedItems:
     """A command leaves a full column of labels alone, but training and scoring need it."""
-    sheet = collection.listed.sheet
+    sheet = collection.items.sheet
     if sheet is None or sheet.table is None:
         return collection
     column = choose_label(sheet.table, None, besides=[sheet.roles.id, sheet.roles.text])

@@ -13,8 +13,8 @@ from PIL import Image
 from torch import Tensor
 
 from torchcp.encoders.encoder import Encoder, ImageEncoder
+from torchcp.encoders.images import UnreadableImageError, to_rgb
 from torchcp.encoders.names import Modality
-from torchcp.formats.readers.images import UnreadableImageError, to_rgb
 
 _MOST_THREADS = 8
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchcp.encoders.batches import content_key, prepare_batches
 from torchcp.encoders.cache import EmbeddingCache
 from torchcp.encoders.encoder import Encoder, check_items
+from torchcp.encoders.images import UnreadableImageError
 from torchcp.encoders.loading import load_encoder
 from torchcp.encoders.names import Modality
-from torchcp.formats.readers.images import UnreadableImageError
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.modes import evaluating
 from torchcp.runtime.progress import progress

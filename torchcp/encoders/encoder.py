@@ -10,9 +10,9 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from torchcp.encoders.images import read_image, to_rgb
 from torchcp.encoders.names import Modality, Precision
 from torchcp.encoders.windows import split_into_windows
-from torchcp.formats.readers.images import read_image, to_rgb
 
 _WINDOWS_AT_ONCE = 128
 

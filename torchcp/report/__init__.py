@@ -1,4 +1,4 @@
-"""Pictures of the results: plots for notebooks, and the commands' self-contained pages."""
+"""Plots of the results."""
 
 import lazy_loader
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from matplotlib.axes import Axes
 from PIL import Image, ImageOps
 
-from torchcp.formats.readers.images import read_image, to_rgb
+from torchcp.encoders.images import read_image, to_rgb
 from torchcp.report.axes import new_axes, plain_text
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.files import PathLike

@@ -11,10 +11,10 @@ from torch.nn.functional import normalize
 
 from torchcp.graph.kernel import KERNEL_ITEMS, SHARPNESS, Components
 from torchcp.linalg.product import sparse_matmul
+from torchcp.retrieval.fitted_metric import Space, metrics_for
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import CLASS_WEIGHT, HeldOut, SharedSpace, labelled_sample
 from torchcp.retrieval.source import Fitted, SourceModel
-from torchcp.retrieval.spaces import Space, metrics_for
 from torchcp.retrieval.spreading import (
     MAX_K,
     Neighbors,

@@ -9,11 +9,11 @@ from torch.nn.functional import normalize, pad
 
 from torchcp.graph.kernel import KERNEL_ITEMS, SHARPNESS, Components
 from torchcp.retrieval.alignment import align, partner_sums, pooled_codes
+from torchcp.retrieval.fitted_metric import Space, metrics_for
 from torchcp.retrieval.pair_folds import PairFold, Subset, deal_links, thinned
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import SharedSpace, Trial
 from torchcp.retrieval.source import Fitted, SourceModel
-from torchcp.retrieval.spaces import Space, metrics_for
 from torchcp.retrieval.spreading import (
     MAX_K,
     Neighbors,

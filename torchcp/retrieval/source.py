@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchcp.graph.kernel import LANDMARKS, KernelMap
 from torchcp.graph.knn import Neighborhood
+from torchcp.retrieval.fitted_metric import Space
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import SharedSpace
-from torchcp.retrieval.spaces import Space
 from torchcp.retrieval.spreading import mean_code
 from torchcp.runtime.memory import blocks
 from torchcp.runtime.storage import under_prefix, with_prefix

@@ -6,9 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import platformdirs
-
 PathLike = str | os.PathLike[str]
+
+
+def is_path(given: object) -> bool:
+    """Tell a file's name from values that were given in its place."""
+    return isinstance(given, str | os.PathLike)
 
 
 def data_folder() -> Path:
@@ -22,8 +25,11 @@ def cache_folder() -> Path:
 
 
 def _folder(variable: str, name: str) -> Path:
-    chosen = os.environ.get(variable)
-    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("torchcp") / name
+    if chosen := os.environ.get(variable):
+        return Path(chosen).expanduser()
+    import platformdirs
+
+    return platformdirs.user_cache_path("torchcp") / name
 
 
 @contextmanager

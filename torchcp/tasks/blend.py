@@ -5,11 +5,11 @@ from itertools import combinations
 import torch
 from torch import Tensor, nn
 
-from torchcp.collection.split import hold_out
 from torchcp.constraints.labels import is_labelled
+from torchcp.data.split import hold_out
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_float, full_precision
-from torchcp.propagation.losses import soft_target_loss
+from torchcp.losses.soft_targets import soft_target_loss
 from torchcp.retrieval.shared_space import (
     CLASS_WEIGHT,
     FEWEST_QUERIES,

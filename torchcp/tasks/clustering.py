@@ -9,8 +9,8 @@ from torchcp.clustering.estimator import ConstrainedSpectralClustering
 from torchcp.data.base import check_fraction
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import full_precision
+from torchcp.losses.soft_targets import soft_target_loss
 from torchcp.propagation.affinity import adjust_affinity
-from torchcp.propagation.losses import soft_target_loss
 from torchcp.runtime.errors import check_count
 from torchcp.spectral.cut import normalized_cut_loss
 from torchcp.spectral.soft_head import ClusterHead

@@ -15,8 +15,8 @@ from torchcp.constraints import Constraints
 from torchcp.constraints.labels import is_labelled
 from torchcp.data.base import check_fraction
 from torchcp.linalg.tensors import as_float
+from torchcp.losses.bank.loss import PropagationLoss
 from torchcp.propagation import E2CP
-from torchcp.propagation.bank.loss import PropagationLoss
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.storage import from_json_tensor, to_json_tensor
 from torchcp.tasks.base import Batch, Task

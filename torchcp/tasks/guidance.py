@@ -10,10 +10,10 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
-from torchcp.collection.split import hold_out
 from torchcp.constraints import sample_pairs
 from torchcp.constraints.labels import UNLABELLED, is_labelled, share_a_label
 from torchcp.data.base import BaseDataModule
+from torchcp.data.split import hold_out
 from torchcp.retrieval.shared_space import labelled_sample
 from torchcp.runtime.randomness import make_generator
 

@@ -6,8 +6,8 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from torchcp.formats import write_table
-from torchcp.formats.io.npz import write_arrays
+from torchcp.io import write_table
+from torchcp.io.files.npz import write_arrays
 from torchcp.runtime.files import PathLike
 from torchcp.tasks.outputs import join_outputs
 

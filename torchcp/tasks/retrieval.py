@@ -15,8 +15,9 @@ from torchcp.constraints.labels import UNLABELLED, is_labelled
 from torchcp.graph import Graph, knn_graph
 from torchcp.linalg.forms import Factored
 from torchcp.linalg.tensors import as_float, full_precision
+from torchcp.losses.hide_and_propagate import HideAndPropagateLoss
+from torchcp.losses.soft_targets import soft_target_loss
 from torchcp.propagation import MSCP
-from torchcp.propagation.losses import HideAndPropagateLoss, soft_target_loss
 from torchcp.propagation.seeds import propagate_seeds
 from torchcp.retrieval.average_precision import mean_average_precision
 from torchcp.retrieval.evaluation import recall_each_way

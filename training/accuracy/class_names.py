@@ -18,8 +18,8 @@ from torch.nn.functional import normalize
 
 from torchcp import ConstrainedSpectralClustering
 from torchcp.clustering.supervision import names as method
-from torchcp.collection.encoding import Encoding
 from torchcp.constraints.labels import encode_labels
+from torchcp.io.collection.encoding import Encoding
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.randomness import make_generator
 from training.accuracy.baselines.names import nearest_name, transclip, zlap

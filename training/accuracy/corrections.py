@@ -18,11 +18,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import adjusted_rand_score
 
 from torchcp import ConstrainedSpectralClustering
-from torchcp.collection.guided import Collection
-from torchcp.formats import write_table
-from torchcp.formats.table.table import read_table
+from torchcp.app.inputs.collection import Collection
+from torchcp.app.workflows.clustering.clusters import fit_clusters
+from torchcp.io import write_table
+from torchcp.io.table.table import read_table
 from torchcp.runtime.files import data_folder
-from torchcp.workflows.clustering.clusters import fit_clusters
 from training.common.tables import print_table
 
 TICKETS, KNOWN, DRAWS = 400, 20, 5

@@ -16,15 +16,15 @@ import torch
 from torch import Tensor
 
 from torchcp import CrossModalRetriever, encoders
-from torchcp.collection.corpus import Corpus
-from torchcp.collection.items import Items
+from torchcp.app.workflows.retrieval.search_index import SearchIndex
 from torchcp.constraints.labels import encode_labels
 from torchcp.data import TensorDataModule
+from torchcp.io.collection.corpus import Corpus
+from torchcp.io.collection.items import Items
 from torchcp.retrieval.evaluation import map_each_way, recall_each_way
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.randomness import make_generator
 from torchcp.tasks import RetrievalTask
-from torchcp.workflows.retrieval.search_index import SearchIndex
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table
 

@@ -22,9 +22,9 @@ from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
 import torchcp
-from torchcp.collection.split import Split, hold_out
 from torchcp.data import PascalSentencesDataModule, SceneDataModule, WikipediaDataModule
 from torchcp.data.base import BaseDataModule
+from torchcp.data.split import Split, hold_out
 from torchcp.tasks import ClusteringTask, RetrievalTask
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 import torchcp
-from torchcp.collection.split import hold_out
 from torchcp.data import WikipediaDataModule
+from torchcp.data.split import hold_out
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table
 

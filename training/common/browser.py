@@ -8,8 +8,8 @@ from pathlib import Path
 
 from playwright.sync_api import Browser, Page, sync_playwright
 
-from torchcp.review.server import Server, listen
-from torchcp.review.session import Session
+from torchcp.app.review.server import Server, listen
+from torchcp.app.review.session import Session
 
 KEYS = {True: "y", False: "n", None: "u"}
 

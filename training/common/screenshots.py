@@ -11,12 +11,12 @@ from pathlib import Path
 from sklearn.datasets import load_digits
 
 from torchcp import ActiveClustering
-from torchcp.collection.guided import Collection
-from torchcp.review import edits
-from torchcp.review.digits import digits
-from torchcp.review.record import Answer
-from torchcp.review.session import Session
-from torchcp.review.store import Store
+from torchcp.app.inputs.collection import Collection
+from torchcp.app.review import edits
+from torchcp.app.review.digits import digits
+from torchcp.app.review.record import Answer
+from torchcp.app.review.session import Session
+from torchcp.app.review.store import Store
 from training.common.browser import chromium, serving
 from training.speed.review import banking77
 

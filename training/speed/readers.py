@@ -32,9 +32,11 @@ import xlwt
 from PIL import Image
 from python_calamine import CalamineWorkbook
 
-from torchcp.formats import read_sheet, write_details, write_table
-from torchcp.formats.io import limits
-from torchcp.formats.readers.images import read_image
+from torchcp.app.corrections.details import write_details
+from torchcp.encoders.images import read_image
+from torchcp.io import read_sheet, write_table
+from torchcp.io.files import limits
+from torchcp.runtime import file_sizes
 from training.common.tables import print_table
 from training.common.timing import timed
 
@@ -196,7 +198,7 @@ def save_oversized(folder: Path) -> None:
     """Write files that take little room and stand for more than a limit allows."""
     for name in ("long.json", "long.jsonl"):
         with (folder / name).open("wb") as file:
-            file.truncate(limits.MAX_TEXT_BYTES + 1_000_000)
+            file.truncate(file_sizes.MAX_TEXT_BYTES + 1_000_000)
     with zipfile.ZipFile(folder / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(limits.MAX_WORKBOOK_BYTES + 1_000_000))
     save_ods(folder / "repeated.ods", 1, repeat=4000)

@@ -18,11 +18,12 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 from torchcp import ActiveClustering
-from torchcp.collection.encoding import Encoding
-from torchcp.collection.guided import Collection
-from torchcp.formats import read_labels, read_previous
-from torchcp.review.session import Session
-from torchcp.review.store import Store
+from torchcp.app.corrections.previous import read_previous
+from torchcp.app.inputs.collection import Collection
+from torchcp.app.review.session import Session
+from torchcp.app.review.store import Store
+from torchcp.io import read_labels
+from torchcp.io.collection.encoding import Encoding
 from torchcp.runtime.files import data_folder
 from training.common.browser import answer, chromium, exported, serving
 from training.common.tables import print_table

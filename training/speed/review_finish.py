@@ -29,9 +29,9 @@ from playwright.sync_api import Locator, Page, expect
 from scipy.optimize import linear_sum_assignment
 
 from torchcp import ActiveClustering
-from torchcp.collection.guided import Collection
-from torchcp.review.session import Session
-from torchcp.review.store import Store
+from torchcp.app.inputs.collection import Collection
+from torchcp.app.review.session import Session
+from torchcp.app.review.store import Store
 from training.common.browser import answer, chromium, exported, serving
 from training.common.tables import print_table
 from training.speed.review import scene

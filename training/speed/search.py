@@ -13,10 +13,10 @@ from pathlib import Path
 
 import torch
 
-from torchcp.collection.corpus import Corpus
-from torchcp.collection.items import Items
+from torchcp.app.workflows.retrieval.search_index import SearchIndex
 from torchcp.encoders import load_encoder
-from torchcp.workflows.retrieval.search_index import SearchIndex
+from torchcp.io.collection.corpus import Corpus
+from torchcp.io.collection.items import Items
 from training.common.tables import print_table
 
 BARE = """

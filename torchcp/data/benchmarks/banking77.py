@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from torchcp.collection.split import Split, hold_out
 from torchcp.constraints.labels import UNLABELLED, encode_labels
 from torchcp.data.base import Contents
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.table.table import read_table
+from torchcp.data.split import Split, hold_out
+from torchcp.io.table.table import read_table
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.randomness import make_generator, shuffled
 

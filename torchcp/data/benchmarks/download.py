@@ -1,5 +1,6 @@
 """Fetching a data set: several addresses, checksums, and archives kept inside their folder."""
 
+import hashlib
 import shutil
 import sys
 import tarfile
@@ -10,8 +11,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import IO
-
-import pooch
 
 ARCHIVES = (".tar.gz", ".zip")
 _FAILURES = (OSError, ValueError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
@@ -90,6 +89,8 @@ def _fetch(address: str, scratch: Path, wanted: Sequence[str]) -> Path:
 
 def retrieve(address: str, folder: Path) -> Path:
     """Save one file in ``folder`` and return its path."""
+    import pooch
+
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / (address.rpartition("/")[2] or "index.html")
     get = pooch.HTTPDownloader(address.endswith(ARCHIVES), chunk_size=1 << 16, timeout=30)
@@ -101,8 +102,13 @@ def _verify(folder: Path, wanted: Mapping[str, str | None]) -> None:
     for pattern, checksum in wanted.items():
         if not any(folder.glob(pattern)):
             raise ValueError(f"it holds no {pattern}")
-        if checksum and pooch.file_hash(str(folder / pattern)) != checksum:
+        if checksum and _sha256(folder / pattern) != checksum:
             raise ValueError(f"{pattern} does not have the expected SHA-256")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _move_in(source: Path, folder: Path) -> None:

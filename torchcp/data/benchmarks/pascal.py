@@ -8,14 +8,13 @@ from typing import Any
 import torch
 
 from torchcp import encoders
-from torchcp.collection.split import Split
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents
 from torchcp.data.benchmarks.download import download, retrieve
 from torchcp.data.benchmarks.stored import is_stored, read_stored
+from torchcp.data.decoding import read_document, read_text
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.formats.io.decoding import read_text
-from torchcp.formats.readers.texts import read_document
+from torchcp.data.split import Split
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.progress import progress
 

@@ -4,12 +4,12 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchcp import encoders
-from torchcp.collection.split import Split
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents, check_fraction
 from torchcp.data.benchmarks.download import download
 from torchcp.data.benchmarks.stored import is_stored, read_stored
 from torchcp.data.encoded import EncodedDataModule
+from torchcp.data.split import Split
 from torchcp.runtime.files import data_folder
 
 ADDRESSES = (

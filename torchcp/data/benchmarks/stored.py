@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchcp.encoders.names import STORED
-from torchcp.formats import read_features
 
 
 def is_stored(encoder: str | None) -> bool:
@@ -19,6 +18,8 @@ def read_stored(
     root: Path, encoder: str | None, ids: Sequence[str] | None = None
 ) -> tuple[list[str], Tensor]:
     """Return ``ids``, by default all in sorted order, and their rows of ``stored:KEY``."""
+    from torchcp.io import read_features
+
     path = root.absolute().parent / "embeddings" / f"{root.name}.npz"
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist; name an encoder in place of {encoder}.")

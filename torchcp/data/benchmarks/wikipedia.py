@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from torchcp.collection.split import Split
 from torchcp.data.base import Contents
 from torchcp.data.benchmarks import wikipedia_files as files
 from torchcp.data.benchmarks.download import download
 from torchcp.data.encoded import EncodedDataModule
+from torchcp.data.split import Split
 from torchcp.runtime.files import data_folder
 
 _SVCL = "http://www.svcl.ucsd.edu/projects/crossmodal"

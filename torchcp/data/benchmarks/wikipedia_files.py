@@ -9,7 +9,7 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from torchcp.formats.io.decoding import read_text
+from torchcp.data.decoding import read_text
 from torchcp.linalg.tensors import as_matrix
 
 FEATURES = "raw_features.mat"

@@ -1,1 +1,0 @@
-"""One reader for each thing that a user hands over: items, labels, pairs, images."""

@@ -1,0 +1,1 @@
+"""Items with ids: listing them, encoding them, and joining their tables. No Lightning."""

@@ -1,0 +1,1 @@
+"""Losses that train a network through propagation, or on what propagation found."""
