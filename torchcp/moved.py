@@ -62,6 +62,7 @@ MODULES = {
 # What was renamed, or did not go where its module went.
 NAMES = {
     "propagation.losses.soft_target_loss": "losses.soft_targets.soft_target_loss",
+    "retrieval.spaces.Space": "retrieval.fitted_metric.FittedMetric",
 }
 
 _ROOT = "torchcp."

@@ -97,11 +97,11 @@ def test_a_pair_added_to_labels_changes_only_what_it_speaks_of():
     again = {"partial_labels": labels, "previous_labels": before}
 
     agreeing = fit(None, DIGITS, must_link=[(first, second)], **again).labels_
-    parting = fit(None, DIGITS, cannot_link=[(first, second)], **again).labels_
+    split = fit(None, DIGITS, cannot_link=[(first, second)], **again).labels_
 
     np.testing.assert_array_equal(agreeing, before)
-    assert parting[first] != parting[second]
-    assert set(before[parting != before]) == {before[100]}
+    assert split[first] != split[second]
+    assert set(before[split != before]) == {before[100]}
 
 
 def test_labels_that_cross_two_groups_do_not_merge_them():

@@ -44,7 +44,7 @@ def test_a_few_pairs_leave_the_cosines_as_they_are(method):
 
 
 @pytest.mark.parametrize("method", [METHODS[0], partial(METHODS[2], alpha=0.01, noise=0.02)])
-def test_pairs_that_know_better_are_heard(method):
+def test_pairs_that_know_better_count(method):
     train, test = (views(300, seed, nuisance=5)[0] for seed in (0, 1))
     assert recall(scores(method(train, None, test))) > recall(cosines(test)) + 0.03
 

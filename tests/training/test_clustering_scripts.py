@@ -29,9 +29,9 @@ def test_every_method_finds_the_wines(name, wine):
 
 @pytest.mark.parametrize("part", WITHOUT)
 def test_an_ablation_runs_and_puts_its_part_back(part, wine):
-    before = dict(vars(search)), dict(vars(search.Search))
+    before = dict(vars(search)), dict(vars(search.LocalSearch))
     assert wine.ari(WITHOUT[part](wine, wine.draw(FEW, seed=0), 0)) > 0.7
-    assert (vars(search), vars(search.Search)) == before
+    assert (vars(search), vars(search.LocalSearch)) == before
 
 
 def test_the_printed_algorithm_agrees_with_spectralcluster(wine):

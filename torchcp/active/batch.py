@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchcp.clustering.partition import must_link_chains
-from torchcp.clustering.search.local_search import Search
+from torchcp.clustering.search.local_search import LocalSearch
 from torchcp.linalg.matrix import SparseMatrix
 
 # A question about groups keeps this share of its worth for each earlier one about its clusters.
@@ -34,7 +34,7 @@ class Question(NamedTuple):
 class Ledger:
     """The pairs that were answered, and those that follow from the answers and the labels."""
 
-    def __init__(self, said: SparseMatrix, search: Search) -> None:
+    def __init__(self, said: SparseMatrix, search: LocalSearch) -> None:
         pairs, classes = search.pairs, search.classes
         must, chain = pairs.values > 0, must_link_chains(pairs)
         if classes is not None:  # Chains with a label go by their class.

@@ -19,7 +19,7 @@ from torchcp.clustering.fitted import to_host
 from torchcp.clustering.numbering import read_previous
 from torchcp.clustering.pipeline import Outcome
 from torchcp.graph.metrics import Metric
-from torchcp.graph.neighbors import Search
+from torchcp.graph.neighbors import SearchMethod
 from torchcp.linalg.tensors import full_precision
 from torchcp.runtime.devices import Device
 from torchcp.runtime.errors import check_count
@@ -60,7 +60,7 @@ class ActiveClustering(ConstrainedSpectralClustering):
         affinity: Input = "nearest_neighbors",
         n_neighbors: int | None = None,
         metric: Metric | Literal["auto"] = "auto",
-        search: Search = "auto",
+        search: SearchMethod = "auto",
         alpha: float = ALPHA,
         trust: bool = True,
         max_clusters: int | None = None,

@@ -88,8 +88,8 @@ class Round(NamedTuple):
         search, said = solution.search, self.answers.over(self.given)
         doubt = evidence.from_points(solution.doubt(search.allowed), search.geometry.point)
         # An answer against the labels is not among the pairs, and so gets 0.
-        is_heard = evidence.given.at(said.row, said.col) != 0
-        right = evidence.pairs.with_values(1 - doubt).at(said.row, said.col) * is_heard
+        is_used = evidence.given.at(said.row, said.col) != 0
+        right = evidence.pairs.with_values(1 - doubt).at(said.row, said.col) * is_used
         right, order = right.where(said.values != 0, 1).sort(stable=True)
         return torch.stack([said.row, said.col], dim=1)[order[right < 0.5]]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcp.clustering.partition import Partition, all_distances, group_means, group_sums
-from torchcp.clustering.search.local_search import Search, Solution
+from torchcp.clustering.search.local_search import LocalSearch, Solution
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.runtime.memory import blocks
 
@@ -35,7 +35,7 @@ class Members(NamedTuple):
 class Summary:
     """A solution, and every pair that has been put to the user, with 0 for "can't say"."""
 
-    search: Search
+    search: LocalSearch
     solution: Solution
     said: SparseMatrix
 

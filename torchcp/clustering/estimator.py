@@ -26,7 +26,7 @@ from torchcp.constraints.pairs import read_pairs
 from torchcp.graph import Graph
 from torchcp.graph.knn import GraphSettings
 from torchcp.graph.metrics import Metric
-from torchcp.graph.neighbors import Search
+from torchcp.graph.neighbors import SearchMethod
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_matrix, full_precision
 from torchcp.propagation.planning import Route
@@ -100,7 +100,7 @@ class ConstrainedSpectralClustering(FittedClusters):
         affinity: Input = "nearest_neighbors",
         n_neighbors: int | None = None,
         metric: Metric | Literal["auto"] = "auto",
-        search: Search = "auto",
+        search: SearchMethod = "auto",
         alpha: float = ALPHA,
         gain: float | Literal["auto"] = "auto",
         trust: bool = True,

@@ -33,20 +33,20 @@ def match(groups: Tensor, others: Tensor, count: int) -> Tensor:
     return torch.cat([names, names.new_full((count,), -1)])[chosen.long().to(names.device)]
 
 
-def seat_classes(labels: Tensor, classes: Tensor, limit: int) -> Tensor:
+def match_classes(labels: Tensor, classes: Tensor, limit: int) -> Tensor:
     """Return for each class a cluster of its own.
 
     A class takes the cluster that holds most of it. Where another class has more right to that, it
     opens a new one, or at the ``limit`` takes over the smallest cluster without a class.
     """
-    seats = match(classes, labels, int(classes.max()) + 1)
-    (unseated,), sizes = (seats < 0).nonzero(as_tuple=True), labels.bincount()
+    matched = match(classes, labels, int(classes.max()) + 1)
+    (unmatched,), sizes = (matched < 0).nonzero(as_tuple=True), labels.bincount()
     new = torch.arange(
-        len(sizes), min(len(sizes) + len(unseated), max(limit, len(sizes))), device=labels.device
+        len(sizes), min(len(sizes) + len(unmatched), max(limit, len(sizes))), device=labels.device
     )
-    spare = sizes.index_fill(0, seats[seats >= 0], len(labels) + 1).argsort(stable=True)
-    seats[unseated] = torch.cat([new, spare])[: len(unseated)]
-    return seats
+    spare = sizes.index_fill(0, matched[matched >= 0], len(labels) + 1).argsort(stable=True)
+    matched[unmatched] = torch.cat([new, spare])[: len(unmatched)]
+    return matched
 
 
 def name_clusters(

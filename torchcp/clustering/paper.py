@@ -16,14 +16,14 @@ from torchcp.clustering.supervision.noise import Trust
 from torchcp.graph import Graph
 from torchcp.graph.knn import knn_graph
 from torchcp.graph.metrics import Metric
-from torchcp.graph.neighbors import Search
+from torchcp.graph.neighbors import SearchMethod
 from torchcp.propagation.affinity import Affinity, adjust_affinity
 from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
 from torchcp.spectral.kmeans import kmeans
 
 
 def paper_graph(
-    features: Tensor, count: int | None, k: int | None, metric: Metric, search: Search
+    features: Tensor, count: int | None, k: int | None, metric: Metric, search: SearchMethod
 ) -> Graph:
     """Return the k-NN graph with Gaussian weights, in float32."""
     # A neighbourhood should cover at most half of a typical cluster.
@@ -47,7 +47,7 @@ def as_published(
 ) -> tuple[Outcome, Tensor]:
     """Return the paper's clusters of the items' ``graph``, and their spectral embedding."""
     propagation, generator = pipeline.propagation, pipeline.generator
-    geometry = geometry.parting(geometry.point >= 0)  # The paper knows nothing of copies.
+    geometry = geometry.separating(geometry.point >= 0)  # The paper knows nothing of copies.
     order, pairs = geometry.point, evidence.pairs
     geometry = replace(geometry, point=order.sort().values, points=geometry.points[order])
     geometry = replace(geometry, graph=graph, adjusted=graph)

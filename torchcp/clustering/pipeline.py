@@ -14,7 +14,7 @@ from torchcp.clustering.init.from_names import Naming, choose_names
 from torchcp.clustering.init.starts import best_start
 from torchcp.clustering.numbering import match
 from torchcp.clustering.partition import Partition
-from torchcp.clustering.search.local_search import BELIEF_ROUNDS, Search, Solution, View
+from torchcp.clustering.search.local_search import BELIEF_ROUNDS, LocalSearch, Solution, View
 from torchcp.clustering.search.repair import fill, settle
 from torchcp.clustering.supervision.evidence import Evidence, UnsatisfiableError, pairs_of_points
 from torchcp.clustering.supervision.names import ClassNames
@@ -82,7 +82,7 @@ class Pipeline:
         return self.conclude(solution, evidence)._replace(gain=gain, route=route)
 
     def _named(
-        self, search: Search, evidence: Evidence, features: Tensor, given: ClassNames
+        self, search: LocalSearch, evidence: Evidence, features: Tensor, given: ClassNames
     ) -> Outcome:
         """Give every item its likeliest name. Only pairs, labels and the count move it."""
         naming, chances = choose_names(search, features, given, evidence.names)
@@ -125,7 +125,7 @@ class Pipeline:
         """Take one step from an outcome's clusters."""
         geometry, partition = outcome.geometry, outcome.partition
         labels = partition.labels
-        geometry = geometry.parting(labels != labels[geometry.items][geometry.point])
+        geometry = geometry.separating(labels != labels[geometry.items][geometry.point])
         search, _ = self.search(self.parted(geometry, outcome.evidence), outcome.evidence)
         items, view = search.geometry.items, View.of(search.geometry, outcome.metric)
         start = Partition.of(labels[items], partition.parts[items])
@@ -135,12 +135,12 @@ class Pipeline:
         """Part the copies that the evidence, or the count, needs apart."""
         if len(geometry) == len(geometry.point):
             return geometry
-        geometry = geometry.parting(evidence.told_apart(geometry.point, firmly=self.enforce))
+        geometry = geometry.separating(evidence.told_apart(geometry.point, firmly=self.enforce))
         if len(geometry) < (self.n_clusters or 0):
-            return geometry.parting(torch.ones_like(geometry.point, dtype=torch.bool))
+            return geometry.separating(torch.ones_like(geometry.point, dtype=torch.bool))
         return geometry
 
-    def search(self, geometry: Geometry, evidence: Evidence) -> tuple[Search, Tensor]:
+    def search(self, geometry: Geometry, evidence: Evidence) -> tuple[LocalSearch, Tensor]:
         """Set up a search among the points, and return it with the trust in each of its pairs."""
         pairs, classes = evidence.on_points(geometry.point)
         trust, count = Trust(torch.ones_like(pairs.values), 0.0), self.n_clusters
@@ -153,7 +153,7 @@ class Pipeline:
             # The classes without labels are still to be found, and that takes moves of groups.
             pairs = pairs_of_points(evidence.pairs, geometry.point)
         settings = self.propagation.alpha, count, limit, trust.flip_rate, lenience
-        return Search(geometry, pairs, classes, *settings), 1 - doubt.at(pairs.row, pairs.col)
+        return LocalSearch(geometry, pairs, classes, *settings), 1 - doubt.at(pairs.row, pairs.col)
 
     def conclude(self, lenient: Solution, evidence: Evidence) -> Outcome:
         """Obey the pairs, unless some have shown to be wrong, and return to the items."""
@@ -174,7 +174,7 @@ class Pipeline:
         return Outcome(search.geometry, evidence, partition, confidence, trust, *found)
 
     def _obey(
-        self, search: Search, solution: Solution, evidence: Evidence
+        self, search: LocalSearch, solution: Solution, evidence: Evidence
     ) -> tuple[Solution, Tensor]:
         """Return a last step without lenience, and its clusters with believed pairs held."""
         search = replace(search, flip_rate=0.0 if self.enforce else search.flip_rate, lenience=0.0)

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from torchcp.clustering.graph.whitening import Space, measured
 from torchcp.clustering.partition import Partition, all_distances, group_means
 from torchcp.clustering.pipeline import Outcome
-from torchcp.clustering.search.mixture import Mixture, heard
+from torchcp.clustering.search.mixture import Mixture, vote_logits
 from torchcp.clustering.supervision.names import NameReach
 from torchcp.graph.metrics import squared_distances
 from torchcp.graph.neighbors import find_neighbors
@@ -101,7 +101,7 @@ class Assigner:
         for rows in blocks(len(points), 2 * len(self.owner), points.device):
             own, _ = self._mixture.logits(points[rows])
             votes = torch.zeros_like(own).scatter_add_(1, labels[neighbors[rows]], weights[rows])
-            logits[rows, numbers] = (own + _VOTE_WEIGHT * heard(votes)) / _HEAT
+            logits[rows, numbers] = (own + _VOTE_WEIGHT * vote_logits(votes)) / _HEAT
         if self.reach is not None and self.named is not None:
             logits[:, numbers] += self.reach.logits(as_matrix(items, "X"), self.named).to(logits)
         return logits

@@ -11,7 +11,7 @@ from torchcp.data.base import Contents, check_fraction
 from torchcp.data.encoded import EncodedDataModule
 from torchcp.data.split import Split, named_splits
 from torchcp.io.collection.items import Items
-from torchcp.io.readers.image_text import Collection, read_collection
+from torchcp.io.readers.image_text import ImageTextRows, read_image_text
 
 
 class ImageTextDataModule(EncodedDataModule):
@@ -62,7 +62,7 @@ class ImageTextDataModule(EncodedDataModule):
         self.skip_unreadable = skip_unreadable
 
     def _read(self) -> Contents:
-        collection = read_collection(
+        collection = read_image_text(
             self.table,
             root=self.root,
             id_column=self.id_column,
@@ -86,7 +86,7 @@ class ImageTextDataModule(EncodedDataModule):
             Split(sources, labels, usable.ids), classes, held.get("test"), held.get("val")
         )
 
-    def _rows_by_image(self, collection: Collection) -> dict[Path, list[int]]:
+    def _rows_by_image(self, collection: ImageTextRows) -> dict[Path, list[int]]:
         rows: dict[Path, list[int]] = {}
         for row, (image, text) in enumerate(zip(collection.images, collection.texts, strict=True)):
             if image and text:

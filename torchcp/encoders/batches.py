@@ -19,7 +19,7 @@ from torchcp.encoders.names import Modality
 _MOST_THREADS = 8
 
 
-class Batch(NamedTuple):
+class ModelInput(NamedTuple):
     """Model input for the readable ``rows``, and the error of each other row."""
 
     rows: list[int]
@@ -45,7 +45,7 @@ def content_key(item: Any, modality: Modality) -> bytes:
 
 def prepare_batches(
     encoder: Encoder, items: Sequence[Any], rows: list[int], batch_size: int
-) -> Iterator[Batch]:
+) -> Iterator[ModelInput]:
     """Yield the given rows of ``items`` as batches."""
     if encoder.modality == "text":  # Texts of like length need less padding.
         rows = sorted(rows, key=lambda row: -len(items[row]))
@@ -54,7 +54,7 @@ def prepare_batches(
         yield from (_prepare(encoder, items, group) for group in groups)
         return
     with ThreadPoolExecutor(threads) as pool:
-        ahead: deque[Future[Batch]] = deque()
+        ahead: deque[Future[ModelInput]] = deque()
         for group in groups:
             ahead.append(pool.submit(_prepare, encoder, items, group))
             if len(ahead) > threads:
@@ -69,9 +69,9 @@ def _decoding_threads(encoder: Encoder) -> int:
     return min(_MOST_THREADS, os.cpu_count() or 1)
 
 
-def _prepare(encoder: Encoder, items: Sequence[Any], rows: list[int]) -> Batch:
+def _prepare(encoder: Encoder, items: Sequence[Any], rows: list[int]) -> ModelInput:
     if not isinstance(encoder, ImageEncoder):
-        return Batch(rows, encoder.preprocess([items[row] for row in rows]), {})
+        return ModelInput(rows, encoder.preprocess([items[row] for row in rows]), {})
     pixels, errors = {}, {}
     for row in rows:
         try:
@@ -79,4 +79,4 @@ def _prepare(encoder: Encoder, items: Sequence[Any], rows: list[int]) -> Batch:
         except UnreadableImageError as error:
             errors[row] = error
     tensors = {"pixels": torch.stack(list(pixels.values()))} if pixels else {}
-    return Batch(list(pixels), tensors, errors)
+    return ModelInput(list(pixels), tensors, errors)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcp.graph.divided import DividedGraph
 from torchcp.graph.graph import Graph
 from torchcp.graph.metrics import Metric, place, squared_distances
-from torchcp.graph.neighbors import Search, find_neighbors, find_other_neighbors
+from torchcp.graph.neighbors import SearchMethod, find_neighbors, find_other_neighbors
 from torchcp.graph.settings import GraphSettings
 from torchcp.graph.small import SmallGraph
 from torchcp.graph.weights import Weights, local_bandwidth
@@ -27,7 +27,7 @@ def knn_graph(
     weights: Weights = "kernel",
     temperature: float | None = None,
     center: bool = False,
-    search: Search = "auto",
+    search: SearchMethod = "auto",
     divided: bool = False,
 ) -> Graph:
     """Link each item to its ``k`` nearest others, and symmetrise by W ← (W + Wᵀ) / 2.

@@ -13,7 +13,7 @@ from torchcp.linalg.tensors import full_precision
 from torchcp.runtime.errors import ApproximationWarning
 from torchcp.runtime.ranks import gather_shares, my_share
 
-Search = Literal["auto", "exact", "faiss"]
+SearchMethod = Literal["auto", "exact", "faiss"]
 
 # Exact search is quadratic. On a CPU it takes minutes from about this many queries.
 _EXACT_LIMIT = 200_000
@@ -21,7 +21,9 @@ _EXACT_LIMIT = 200_000
 
 @full_precision
 @torch.no_grad()
-def find_neighbors(queries: Tensor, points: Tensor, k: int, search: Search = "auto") -> Tensor:
+def find_neighbors(
+    queries: Tensor, points: Tensor, k: int, search: SearchMethod = "auto"
+) -> Tensor:
     """Return the positions of each query's ``k`` nearest points, nearest first."""
     large = min(len(queries), len(points)) > _EXACT_LIMIT and points.device.type == "cpu"
     # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash the process.
@@ -39,7 +41,7 @@ def find_neighbors(queries: Tensor, points: Tensor, k: int, search: Search = "au
     return gather_shares(found, len(queries))
 
 
-def find_other_neighbors(points: Tensor, k: int, search: Search = "auto") -> Tensor:
+def find_other_neighbors(points: Tensor, k: int, search: SearchMethod = "auto") -> Tensor:
     """Return each point's ``k`` nearest other points."""
     return without_self(find_neighbors(points, points, k + 1, search), range(len(points)))
 

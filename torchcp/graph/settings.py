@@ -6,7 +6,7 @@ from typing import get_args
 from torch import Tensor
 
 from torchcp.graph.metrics import Metric
-from torchcp.graph.neighbors import Search
+from torchcp.graph.neighbors import SearchMethod
 from torchcp.graph.weights import Weights, log_weights
 from torchcp.runtime.errors import check_choice, check_count
 
@@ -20,13 +20,13 @@ class GraphSettings:
     weights: Weights = "kernel"
     temperature: float | None = None
     center: bool = False
-    search: Search = "auto"
+    search: SearchMethod = "auto"
 
     def __post_init__(self) -> None:
         check_count("k", self.k)
         check_choice("metric", self.metric, get_args(Metric))
         check_choice("weights", self.weights, get_args(Weights))
-        check_choice("search", self.search, get_args(Search))
+        check_choice("search", self.search, get_args(SearchMethod))
         if self.temperature is not None and self.weights != "temperature":
             raise ValueError(f"temperature needs weights='temperature', not {self.weights!r}.")
         if self.temperature is not None and not self.temperature > 0:

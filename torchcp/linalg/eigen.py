@@ -33,7 +33,7 @@ def leading_eigenpairs(
         start: Random ``[n, width]`` vectors. Those beyond ``count`` speed up convergence.
         count: The number of eigenpairs.
         roughly: Let eigenvectors of nearly equal eigenvalues mix, the last with the next ones too.
-            A large graph's eigenvalues crowd, and parting them takes most of the time.
+            A large graph's eigenvalues crowd, and separating them takes most of the time.
     """
     basis, products = start, 0
     while True:

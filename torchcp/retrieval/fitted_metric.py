@@ -20,7 +20,7 @@ def metrics_for(features: Tensor) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class FittedMetric:
     """A metric, fitted to a source.
 
     ``"cosine"`` and ``"hellinger"`` are taken about the mean direction. ``"standardized"`` is

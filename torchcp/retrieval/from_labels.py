@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 
 from torchcp.graph.kernel import KERNEL_ITEMS, SHARPNESS, Components
 from torchcp.linalg.product import sparse_matmul
-from torchcp.retrieval.fitted_metric import Space, metrics_for
+from torchcp.retrieval.fitted_metric import FittedMetric, metrics_for
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import CLASS_WEIGHT, HeldOut, SharedSpace, labelled_sample
 from torchcp.retrieval.source import Fitted, SourceModel
@@ -136,7 +136,7 @@ class _Fitter:
         weights: Tensor,
     ) -> SourceModel:
         known = targets.any(dim=1)
-        space = Space.fit(features, chosen["metric"])
+        space = FittedMetric.fit(features, chosen["metric"])
         points = space.points(features)
         seeds = as_seeds(targets, known)
         neighborhood, values = Neighbors.search(points, chosen["k"]).spread(seeds, chosen)
@@ -201,10 +201,12 @@ class _Folds:
         return self.readout.terms(self.spread(**graph), regressed)
 
     def _neighbors(self, metric: str) -> Neighbors:
-        return Neighbors.search(Space.fit(self.features, metric).points(self.features), MAX_K)
+        return Neighbors.search(
+            FittedMetric.fit(self.features, metric).points(self.features), MAX_K
+        )
 
     def _spread(self, metric: str, **graph: Any) -> Tensor:
-        values = self.neighbors(metric).rehearse(self.seeds, graph).unflatten(1, (FOLDS, -1))
+        values = self.neighbors(metric).out_of_sample(self.seeds, graph).unflatten(1, (FOLDS, -1))
         return mean_code(values[self.judged, self.fold[self.judged]], self.readout.prior)
 
     def _components(self, metric: str, sharpness: float) -> Components:

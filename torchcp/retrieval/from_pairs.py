@@ -9,7 +9,7 @@ from torch.nn.functional import normalize, pad
 
 from torchcp.graph.kernel import KERNEL_ITEMS, SHARPNESS, Components
 from torchcp.retrieval.alignment import align, partner_sums, pooled_codes
-from torchcp.retrieval.fitted_metric import Space, metrics_for
+from torchcp.retrieval.fitted_metric import FittedMetric, metrics_for
 from torchcp.retrieval.pair_folds import PairFold, Subset, deal_links, thinned
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import SharedSpace, Trial
@@ -41,7 +41,9 @@ def fit_pairs(
     """Return every source's model, the readout that they share, and any blend with cosines."""
     tuner = _Tuner(given, width, generator)
     settings = tuner.choose(_SHARES if regression else (1.0,))
-    spaces = {name: Space.fit(x, settings[name]["metric"]) for name, x in given.features.items()}
+    spaces = {
+        name: FittedMetric.fit(x, settings[name]["metric"]) for name, x in given.features.items()
+    }
     points = {name: spaces[name].points(x) for name, x in given.features.items()}
     common = next(iter(settings.values()))
 
@@ -139,7 +141,7 @@ class _Tuner:
 
     def _points(self, name: str, metric: str) -> Tensor:
         features = self.given.features[name][self.rows[name]]
-        return Space.fit(features, metric).points(features)
+        return FittedMetric.fit(features, metric).points(features)
 
     def _coordinates(self, trial: dict[Any, Any]) -> list[dict[str, Tensor]]:
         """Return, for each fold, the coordinates that its shown links give to every item."""
@@ -184,7 +186,7 @@ class _Tuner:
         neighbors = Neighbors.search(points, MAX_K)
 
         def spread(trial: dict[str, Any]) -> Tensor:
-            values = neighbors.rehearse(seeds, trial).unflatten(1, (len(codes), -1))
+            values = neighbors.out_of_sample(seeds, trial).unflatten(1, (len(codes), -1))
             return normalize(mean_code(values, values.new_zeros(())), dim=2)
 
         count = goal.any(dim=2).sum().clamp(min=1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcp.graph.kernel import LANDMARKS, KernelMap
 from torchcp.graph.knn import Neighborhood
-from torchcp.retrieval.fitted_metric import Space
+from torchcp.retrieval.fitted_metric import FittedMetric
 from torchcp.retrieval.readout import Readout
 from torchcp.retrieval.shared_space import SharedSpace
 from torchcp.retrieval.spreading import mean_code
@@ -26,7 +26,7 @@ class SourceModel:
         settings: What the folds chose.
     """
 
-    space: Space
+    space: FittedMetric
     neighborhood: Neighborhood
     values: Tensor
     regression: KernelMap | None
@@ -63,7 +63,7 @@ class SourceModel:
     ) -> Self:
         regression = under_prefix("regression.", tensors)
         return cls(
-            Space(info["settings"]["metric"], **under_prefix("space.", tensors)),
+            FittedMetric(info["settings"]["metric"], **under_prefix("space.", tensors)),
             Neighborhood.from_state(under_prefix("graph.", tensors), info["graph"], device),
             tensors["values"],
             KernelMap(**regression) if regression else None,

@@ -75,7 +75,7 @@ class Neighbors:
         )
         return neighborhood, propagate_seeds(graph, seeds, chosen["alpha"])
 
-    def rehearse(self, seeds: Constraints, chosen: dict[str, Any]) -> Tensor:
+    def out_of_sample(self, seeds: Constraints, chosen: dict[str, Any]) -> Tensor:
         """Return what each point would be given as a new item: the mean of its neighbours."""
         neighborhood, values = self.spread(seeds, chosen)
         positions, squared = self.positions[:, : chosen["k"]], self.squared[:, : chosen["k"]]

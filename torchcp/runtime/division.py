@@ -19,7 +19,7 @@ from torchcp.runtime.errors import MemoryBudgetError
 from torchcp.runtime.gradients import with_gradient
 from torchcp.runtime.memory import release_freed
 from torchcp.runtime.randomness import make_generator
-from torchcp.runtime.ranks import talking, wire_device
+from torchcp.runtime.ranks import naming_lost_ranks, wire_device
 
 # Transfers of ever different sizes leave holes in the heap, which would double a rank's memory.
 _LARGE = 1 << 20
@@ -35,7 +35,7 @@ def has_other_ranks() -> bool:
 def from_every_rank(own: Any) -> list[Any]:
     """Return each rank's small object."""
     parts = [own] * dist.get_world_size()
-    with talking():
+    with naming_lost_ranks():
         dist.all_gather_object(parts, own)
     return parts
 
@@ -181,7 +181,7 @@ class _AllToAll(torch.autograd.Function):
         incoming = outgoing.new_empty(sum(transfer.received), *rows.shape[1:])
         if incoming.is_cpu and incoming.nbytes > _LARGE:
             release_freed()
-        with talking():
+        with naming_lost_ranks():
             dist.all_to_all_single(incoming, outgoing, transfer.received, transfer.sent)
         return incoming.to(rows.device)
 

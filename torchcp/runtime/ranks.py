@@ -61,7 +61,7 @@ def launched_ranks() -> Iterator[int]:
         with across_ranks(), redirect_stderr(io.StringIO() if rank else sys.stderr):
             yield rank
         # A rank that exits while gloo's threads still hold the last gather's tensors aborts.
-        with talking():
+        with naming_lost_ranks():
             dist.barrier()
     finally:
         dist.destroy_process_group()
@@ -88,7 +88,7 @@ def gather_shares(part: Tensor, count: int, *, dim: int = 0) -> Tensor:
     padded = part.new_zeros(max(lengths), *part.shape[1:], device=wire)
     padded[: len(part)] = part
     parts = [torch.empty_like(padded) for _ in lengths]
-    with talking():
+    with naming_lost_ranks():
         dist.all_gather(parts, padded)
     whole = torch.cat([each[:length] for each, length in zip(parts, lengths, strict=True)])
     return whole.movedim(0, dim).contiguous().to(device)
@@ -111,7 +111,7 @@ def wire_device(device: torch.device) -> torch.device:
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def naming_lost_ranks() -> Iterator[None]:
     """Say what a failed exchange means; the back ends speak only of sockets."""
     try:
         yield
@@ -128,7 +128,7 @@ def merge_dicts(own: dict[Any, Any]) -> dict[Any, Any]:
     """Return the union of every rank's small dict."""
     parts = [own] * world_size()
     if len(parts) > 1:
-        with talking():
+        with naming_lost_ranks():
             dist.all_gather_object(parts, own)
     return {key: value for part in parts for key, value in part.items()}
 

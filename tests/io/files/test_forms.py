@@ -18,7 +18,7 @@ from torchcp.io import (
     read_texts,
     write_table,
 )
-from torchcp.io.readers.image_text import read_collection
+from torchcp.io.readers.image_text import read_image_text
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is not UTF-8|was read as)")
 
@@ -147,7 +147,7 @@ def test_collection(tmp_path, form):
         image.touch()
     texts, labels = ["A dog, asleep.", "A cat.", "Another view"], ["dog", "cat", "cat"]
     rows = [("image", "text", "label"), *zip([p.name for p in images], texts, labels, strict=True)]
-    assert read_collection(save(tmp_path / "t.csv", rows, **form))[:3] == (images, texts, labels)
+    assert read_image_text(save(tmp_path / "t.csv", rows, **form))[:3] == (images, texts, labels)
 
 
 names = st.text("abcXYZ0189éß ,;\"'=+-@<>._", max_size=8).map(lambda rest: f"{rest}q".strip())
@@ -206,7 +206,7 @@ scraps = st.lists(st.sampled_from([bytes([p]) for p in pieces] + words), max_siz
 def test_any_bytes_give_a_result_or_a_message_with_the_file(tmp_path_factory, data):
     folder = tmp_path_factory.getbasetemp() / "scraps"
     folder.mkdir(exist_ok=True)
-    readers = [read_features, read_texts, read_collection]
+    readers = [read_features, read_texts, read_image_text]
     for items in (3, ["a", "0", "1"]):
         readers += [lambda p, i=items: read_pairs(p, i), lambda p, i=items: read_labels(p, i)]
     messages = []

@@ -5,7 +5,7 @@ import pytest
 from openpyxl import Workbook, load_workbook
 
 from torchcp.io import read_sheet, read_texts, write_table
-from torchcp.io.readers.image_text import read_collection
+from torchcp.io.readers.image_text import read_image_text
 from torchcp.io.table.table import read_table
 from torchcp.runtime import file_sizes
 
@@ -111,18 +111,18 @@ def test_a_folder_of_texts(file, tmp_path):
 def test_a_collection_finds_images_in_subfolders(file):
     image = file("", "photos/Tom.jpg")
     table = file("caption,file\na cat,tom.JPG\nno picture,\n,photos\\Tom.jpg\n")
-    assert read_collection(table)[:3] == (
+    assert read_image_text(table)[:3] == (
         [image, None, image],
         ["a cat", "no picture", None],
         [None] * 3,
     )
     with pytest.raises(ValueError, match=r"line 3: no item has the id 'rex\.jpg'"):
-        read_collection(file("image,text\nTom.jpg,a cat\nrex.jpg,a dog\n"))
+        read_image_text(file("image,text\nTom.jpg,a cat\nrex.jpg,a dog\n"))
 
 
 def test_a_collections_columns_are_guessed_or_named(file):
     image = file("", "Tom.jpg")
     table = file("Nr,Foto,Bildtext,Art\n1,Tom.jpg,Eine Katze am Fenster,Katze\n")
-    assert read_collection(table)[:3] == ([image], ["Eine Katze am Fenster"], [None])
-    named = read_collection(table, id_column="Foto", text_column="Art", label_column="Nr")
+    assert read_image_text(table)[:3] == ([image], ["Eine Katze am Fenster"], [None])
+    named = read_image_text(table, id_column="Foto", text_column="Art", label_column="Nr")
     assert named[:3] == ([image], ["Katze"], ["1"])

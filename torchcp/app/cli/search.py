@@ -41,9 +41,9 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Embed the queries, rank the gallery, and print or write the hits."""
     options.check_outputs(arguments, table=True)
-    from torchcp.app.workflows.retrieval.searching import Search
+    from torchcp.app.workflows.retrieval.searching import SearchResults
 
-    search = Search.run(
+    search = SearchResults.run(
         arguments.index,
         arguments.image or arguments.text_file or arguments.text,
         "image" if arguments.image else "text",

@@ -76,9 +76,9 @@ class Adviser:
     def after(self, groups: Groups, record: Record) -> Groups:
         """Return the groups that the further answers of ``record`` lead to."""
         self._bring_to(groups)
-        heard = replace(groups, record=record)
-        self._tell(heard)
-        return self.rated(replace(heard, numbers=heard.allowed(self._learner.labels_)))
+        answered = replace(groups, record=record)
+        self._tell(answered)
+        return self.rated(replace(answered, numbers=answered.allowed(self._learner.labels_)))
 
     def advice(self, groups: Groups) -> Advice:
         self._bring_to(groups)

@@ -50,7 +50,7 @@ class Learning:
             self._changed.notify_all()
 
     def settle(self) -> Groups:
-        """Wait until the learner has heard everything, and return the groups."""
+        """Wait until the learner has taken every answer, and return the groups."""
         with self._changed:
             while self.is_busy and not self._stopped:
                 self.hurry()

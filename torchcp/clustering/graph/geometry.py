@@ -13,7 +13,7 @@ from torchcp.clustering.graph.whitening import Space
 from torchcp.graph import Graph
 from torchcp.graph.graph import scale_entries
 from torchcp.graph.metrics import Metric, squared_distances
-from torchcp.graph.neighbors import Search, find_other_neighbors
+from torchcp.graph.neighbors import SearchMethod, find_other_neighbors
 from torchcp.graph.weights import local_bandwidth, typical
 from torchcp.linalg.components import connected_components
 from torchcp.linalg.diffusion import diffuse
@@ -61,7 +61,12 @@ class Geometry:
 
     @classmethod
     def of_features(
-        cls, features: Tensor, k: int, metric: Metric, search: Search, generator: torch.Generator
+        cls,
+        features: Tensor,
+        k: int,
+        metric: Metric,
+        search: SearchMethod,
+        generator: torch.Generator,
     ) -> Self:
         point = exact_copies(features)
         for _ in range(2):
@@ -114,7 +119,7 @@ class Geometry:
         """The first item of each point."""
         return first_items(self.point)
 
-    def parting(self, apart: Tensor) -> Self:
+    def separating(self, apart: Tensor) -> Self:
         """Give the copies that the mask ``apart`` marks points of their own."""
         (rows,) = apart.index_fill(0, self.items, False).nonzero(as_tuple=True)
         if not len(rows):

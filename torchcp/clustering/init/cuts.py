@@ -10,7 +10,7 @@ from torchcp.clustering.graph.geometry import NEIGHBORS, Geometry
 from torchcp.clustering.init.count import clearest_count, cut_share
 from torchcp.clustering.init.dendrogram import Dendrogram, average_linkage, single_linkage
 from torchcp.clustering.partition import Partition
-from torchcp.clustering.search.local_search import Search, View
+from torchcp.clustering.search.local_search import LocalSearch, View
 from torchcp.clustering.search.objective import log_likelihood
 from torchcp.linalg.matrix import SparseMatrix
 
@@ -23,7 +23,7 @@ _GIANT_CUT = 0.2
 _WITHIN = 0.6
 
 
-def first_cuts(search: Search, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
+def first_cuts(search: LocalSearch, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
     """Return the likeliest cut with the view that suits it, and any rival for pairs to judge."""
     geometry, points, count = search.geometry, search.geometry.points, search.count
     if geometry.centred is None or len(points) < 2:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcp.clustering.search.local_search import Search
+from torchcp.clustering.search.local_search import LocalSearch
 from torchcp.clustering.supervision.names import ClassNames, NameReach, match_names
 
 
@@ -19,7 +19,7 @@ class Naming(NamedTuple):
 
 
 def choose_names(
-    search: Search, features: Tensor, given: ClassNames, labels: tuple[Hashable, ...]
+    search: LocalSearch, features: Tensor, given: ClassNames, labels: tuple[Hashable, ...]
 ) -> tuple[Naming, Tensor]:
     """Return the naming, and the probability of each item's name.
 

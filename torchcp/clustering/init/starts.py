@@ -12,7 +12,7 @@ from torchcp.clustering.init.count import cut_share
 from torchcp.clustering.init.cuts import first_cuts
 from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate
 from torchcp.clustering.partition import Partition, group_sums
-from torchcp.clustering.search.local_search import Search, Solution, View, best_of
+from torchcp.clustering.search.local_search import LocalSearch, Solution, View, best_of
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.graph import Graph
 from torchcp.runtime.randomness import shuffled
@@ -20,7 +20,7 @@ from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_pas
 from torchcp.spectral.kmeans import kmeans
 
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
-_CRUMB = 0.25
+_MOST_LINKED = 0.25
 # Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
 _CUT_WORTH, _THINNEST_CUT = 3.0, 0.002
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
@@ -31,7 +31,7 @@ _RESTART_CELLS, _RESTART_PAIRS = 20_000, 5
 _COOLING = (8, 6, 4, 3, 2, 1.5, 1, 1)
 
 
-def best_start(search: Search, restarts: int, generator: torch.Generator) -> Solution:
+def best_start(search: LocalSearch, restarts: int, generator: torch.Generator) -> Solution:
     """Improve each start that suits the collection, and return the best.
 
     Args:
@@ -57,22 +57,24 @@ def best_start(search: Search, restarts: int, generator: torch.Generator) -> Sol
     return _or_restarted(search, best, restarts, generator)
 
 
-def _with_classes(search: Search, clusters: Tensor, chances: Tensor) -> Tensor:
+def _with_classes(search: LocalSearch, clusters: Tensor, chances: Tensor) -> Tensor:
     """Keep the clusters without a label, and give all other points their likeliest class."""
     assert search.classes is not None
     edges, sizes, named = search.geometry.adjusted.entries, clusters.bincount(), chances.shape[1]
     labelled = clusters[search.classes >= 0].bincount(minlength=len(sizes)) / sizes
-    # A crumb beside labelled clusters is more likely of their classes than one of its own.
+    # A fragment beside labelled clusters is more likely of their classes than one of its own.
     toward = edges.with_values(edges.values * (labelled > 0)[clusters[edges.col]]).row_sums()
     sums = group_sums(torch.stack([toward, edges.row_sums()], dim=1), clusters, len(sizes))
     claim = sums[:, 0] / sums[:, 1].clamp(min=1e-12) + labelled + (labelled > 0)
-    spare = min(len(sizes) if search.count else int((claim < _CRUMB).sum()), search.limit - named)
+    spare = min(
+        len(sizes) if search.count else int((claim < _MOST_LINKED).sum()), search.limit - named
+    )
     unnamed = claim.argsort(stable=True)[:spare]
     return torch.where(torch.isin(clusters, unnamed), named + clusters, chances.argmax(dim=1))
 
 
 def _or_winding(
-    search: Search, best: Solution, tree: Dendrogram, generator: torch.Generator
+    search: LocalSearch, best: Solution, tree: Dendrogram, generator: torch.Generator
 ) -> Solution:
     """Try the graph's eigenvectors, which follow curves and sheets however they wind."""
     geometry, graph, count = search.geometry, search.geometry.adjusted, best.partition.n_clusters
@@ -99,7 +101,7 @@ def _or_winding(
     )
 
 
-def _or_whole(search: Search, best: Solution, generator: torch.Generator) -> Solution:
+def _or_whole(search: LocalSearch, best: Solution, generator: torch.Generator) -> Solution:
     """Try the eigenvectors for a few large clusters, whose many pieces merges cannot sort."""
     size, count = len(search.geometry), best.partition.n_clusters
     if count < 2 or min(len(search.pairs.values), size) < _LARGE * count:
@@ -117,7 +119,7 @@ def _spectral(graph: Graph, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _or_restarted(
-    search: Search, best: Solution, restarts: int, generator: torch.Generator
+    search: LocalSearch, best: Solution, restarts: int, generator: torch.Generator
 ) -> Solution:
     """Where features mislead, cool Gaussians down from a heat at which only the pairs count."""
     size, count = len(search.geometry), best.partition.n_clusters
@@ -131,7 +133,7 @@ def _or_restarted(
     return top if top.objective > best.objective + 1 + abs(best.objective) / 10 else best
 
 
-def _cooled(search: Search, partition: Partition) -> Solution:
+def _cooled(search: LocalSearch, partition: Partition) -> Solution:
     points = search.geometry.points
     for heat in _COOLING:
         view = View(points, points.shape[1] / heat, False, within_metric(points, partition.parts))

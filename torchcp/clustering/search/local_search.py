@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.graph.whitening import measured, within_metric
-from torchcp.clustering.numbering import seat_classes
+from torchcp.clustering.numbering import match_classes
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.belief_propagation import Beliefs, propagate_beliefs
-from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture, Odds, heard
+from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture, Odds, vote_logits
 from torchcp.clustering.search.objective import objective
 from torchcp.clustering.search.split_merge import halvings, pair_weights, regroup
 from torchcp.clustering.supervision.evidence import violated
@@ -52,7 +52,7 @@ class View:
 class Solution:
     """Clusters, with what the features alone (``odds``) and with the pairs (``beliefs``) say."""
 
-    search: "Search"
+    search: "LocalSearch"
     view: View
     odds: Odds
     beliefs: Beliefs
@@ -103,7 +103,7 @@ def best_of(*solutions: Solution) -> Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class LocalSearch:
     """A collection, the evidence on its points, and the bounds on the count.
 
     Attributes:
@@ -154,11 +154,11 @@ class Search:
         view, of_labels = view or View.of(self.geometry), None
         pinned = torch.full_like(partition.parts, -1)
         if (classes := self.classes) is not None:
-            seats = seat_classes(partition.labels, classes, self.limit)
-            partition = partition.moved_to(seats[classes].where(classes >= 0, partition.labels))
-            seats = seat_classes(partition.labels, classes, self.limit)
-            pinned = seats[classes].where(classes >= 0, -1)
-            of_labels = self._of_labels(partition.labels, seats)
+            clusters = match_classes(partition.labels, classes, self.limit)
+            partition = partition.moved_to(clusters[classes].where(classes >= 0, partition.labels))
+            clusters = match_classes(partition.labels, classes, self.limit)
+            pinned = clusters[classes].where(classes >= 0, -1)
+            of_labels = self._of_labels(partition.labels, clusters)
         labels, mixture = partition.labels, Mixture.fit(view.points, partition, view.width)
         shares = self.geometry.shares if votes else None
         odds = mixture.odds(view.points, partition.parts, shares, of_labels)
@@ -187,8 +187,8 @@ class Search:
         cut = Partition.of(partition.labels, pieces)
         natural = _nearest_pieces(view, cut.parts)
         weights = pair_weights(pairs, cut.owner[natural], sure, self.flip_rate)
-        seats = solution.pinned.where(solution.pinned == likeliest, -1)
-        merging = view.points, partition, cut.parts, natural, weights, seats
+        anchored = solution.pinned.where(solution.pinned == likeliest, -1)
+        merging = view.points, partition, cut.parts, natural, weights, anchored
         after = regroup(*merging, count)
         after = regroup(*merging, self.limit) if after.n_clusters > self.limit else after
         shared = len(Partition.of(after.labels, partition.labels).owner)
@@ -215,14 +215,14 @@ class Search:
                 break
         return self.with_metric(solution)
 
-    def _of_labels(self, labels: Tensor, seats: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Return what the labels add to the log-odds of their classes' clusters, the ``seats``."""
+    def _of_labels(self, labels: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return what the labels add to the log-odds of their classes' ``clusters``."""
         if self.class_chances is None:
             return None
         # Labels choose among the classes, and say nothing for or against a cluster without one.
-        logs, own = heard(self.class_chances), labels[:, None] == seats
+        logs, own = vote_logits(self.class_chances), labels[:, None] == clusters
         level = torch.where(own.any(dim=1), (logs * own).sum(dim=1), logs.amax(dim=1))
-        return seats, logs.sub_(level[:, None])
+        return clusters, logs.sub_(level[:, None])
 
 
 def _nearest_pieces(view: View, pieces: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class Mixture:
         Args:
             points: The fitted items.
             own: Their parts.
-            shares: Each neighbour's share of an item's votes, if they are to be heard.
+            shares: Each neighbour's share of an item's votes, if votes are to count.
             of_labels: Some clusters, and ``[n, those]`` log-odds that labels add to them.
         """
         found, labels = [], self.owner[own]
@@ -102,7 +102,7 @@ class Mixture:
             # As under heavy tails, a point far from every centre says little about its own.
             logits /= (logits.amax(dim=1, keepdim=True) / -self.width).clamp_(min=1)
             if shares is not None:
-                logits += heard(_votes(shares, labels, rows, logits.shape[1]))
+                logits += vote_logits(_votes(shares, labels, rows, logits.shape[1]))
             if of_labels is not None:
                 logits[:, of_labels[0]] += of_labels[1][rows]
             logs = levelled(logits)
@@ -113,7 +113,7 @@ class Mixture:
         return Odds(clusters, logs.log_softmax(dim=1), parts)
 
 
-def heard(shares: Tensor) -> Tensor:
+def vote_logits(shares: Tensor) -> Tensor:
     """Return what the shares of an item's neighbours in each cluster add to its log-odds."""
     return shares.add(_VOTE_FLOOR).log_()
 

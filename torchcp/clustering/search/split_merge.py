@@ -39,7 +39,7 @@ def _bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None) -> Tensor
     count, offsets = len(centres), points - centres[parts]
     inside = pairs and pairs.where(parts[pairs.row] == parts[pairs.col])
 
-    def heard(places: Tensor) -> Tensor:
+    def pulled(places: Tensor) -> Tensor:
         """Draw each point to the side of its must-links, and away from that of its cannot-links."""
         if inside is None:
             return places
@@ -49,9 +49,9 @@ def _bisect(points: Tensor, parts: Tensor, pairs: SparseMatrix | None) -> Tensor
     axes = offsets[group_argmax(offsets.square().sum(dim=1), parts, count)]
     # A faint axis takes many steps to stand out of the noise, which few points can afford.
     for _ in range(4 if inside is None else min(5 + 8000 // len(points), 30)):
-        places = heard(torch.linalg.vecdot(offsets, axes[parts]))
+        places = pulled(torch.linalg.vecdot(offsets, axes[parts]))
         axes = normalize(group_sums(offsets * places[:, None], parts, count))
-    return compact(2 * parts + (heard(torch.linalg.vecdot(offsets, axes[parts])) > 0))
+    return compact(2 * parts + (pulled(torch.linalg.vecdot(offsets, axes[parts])) > 0))
 
 
 def halvings(
@@ -103,7 +103,7 @@ def regroup(
     pieces: Tensor,
     natural: Tensor,
     weights: SparseMatrix,
-    seats: Tensor,
+    anchored: Tensor,
     count: int | None,
 ) -> Partition:
     """Merge ``pieces`` of the clusters in the order of the odds that features and pairs give.
@@ -114,7 +114,7 @@ def regroup(
         pieces: Each item's piece; no piece lies in two clusters.
         natural: The piece that each item's features alone would choose.
         weights: Each pair's log-odds, from :func:`pair_weights`.
-        seats: For a labelled item that lies where its class does, that cluster; otherwise -1.
+        anchored: For a labelled item that lies where its class does, that cluster; otherwise -1.
         count: The number of clusters to end with. Unless given, merges end where the odds turn.
     """
     centres, sizes = group_means(points, pieces)
@@ -135,8 +135,8 @@ def regroup(
     table = sizes.new_zeros(len(moving) + 1, len(moving) + 1)
     table.index_put_((place[first], place[second]), weights.values, accumulate=True)
     # No two classes become one.
-    seat = torch.full_like(home, -1).scatter_reduce(0, pieces, seats, "amax")[moving]
-    sides = (2 * (seat[:, None] == seat) - 1) * (seat[:, None] >= 0) * (seat >= 0)
+    anchor = torch.full_like(home, -1).scatter_reduce(0, pieces, anchored, "amax")[moving]
+    sides = (2 * (anchor[:, None] == anchor) - 1) * (anchor[:, None] >= 0) * (anchor >= 0)
     links, even = (table + table.T)[:-1, :-1] + 1e3 * sides, _even_cost(centres, sizes, home)
     kin = (home[moving, None] == home[moving]) * sizes[moving, None] * sizes[moving]
     count = count and max(count - len(load) + len(chosen), 1)
@@ -146,7 +146,7 @@ def regroup(
 
 
 def _fused(points: Tensor, partition: Partition, even: Tensor) -> Partition:
-    """Join each part to its cluster's largest, unless it lies far off: crumbs would pile up."""
+    """Join each part to its cluster's largest, unless it lies far off: fragments would pile up."""
     (centres, sizes), (parts, owner) = group_means(points, partition.parts), partition
     largest = group_argmax(sizes, owner, partition.n_clusters)[owner]
     costs = merge_cost((centres - centres[largest]).square().sum(dim=1), sizes, sizes[largest])

@@ -15,7 +15,7 @@ from torchcp.data.pairs import keep_pairs
 from torchcp.data.split import Split, hold_out, named_splits
 from torchcp.io.collection.encoding import Encoding
 from torchcp.io.collection.items import Items
-from torchcp.io.readers.image_text import read_collection
+from torchcp.io.readers.image_text import read_image_text
 from torchcp.io.table.ids import pair_by_name
 from torchcp.linalg.components import connected_components
 
@@ -38,7 +38,7 @@ class Corpus:
     @classmethod
     def from_table(cls, path: Path, root: Path | None) -> Self:
         """Take each distinct image of a collection table once, and each row's text."""
-        images, texts, labels, splits = read_collection(path, root=root)
+        images, texts, labels, splits = read_image_text(path, root=root)
         classes: dict[Path, str | None] = {image: None for image in images if image}
         if not classes or not any(texts):
             raise ValueError(f"{path} needs both images and texts, and one column is empty.")

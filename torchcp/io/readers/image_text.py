@@ -19,7 +19,7 @@ from torchcp.runtime.files import PathLike
 _IMAGE_NAME = re.compile(r"\.(jpe?g|jfif|png|webp|gif|bmp|tiff?|avif|hei[cf]|jp2|p[pgb]m)$", re.I)
 
 
-class Collection(NamedTuple):
+class ImageTextRows(NamedTuple):
     """Each row's image, text, label and split, and ``None`` where it has none."""
 
     images: list[Path | None]
@@ -29,14 +29,14 @@ class Collection(NamedTuple):
 
 
 @explains_memory
-def read_collection(
+def read_image_text(
     path: PathLike,
     *,
     root: PathLike | None = None,
     id_column: str | None = None,
     text_column: str | None = None,
     label_column: str | None = None,
-) -> Collection:
+) -> ImageTextRows:
     """Read a table with the columns ``image``, ``text`` and, optionally, ``label`` and ``split``.
 
     An image with several texts stands on several rows. A row may lack its image or its text.
@@ -58,7 +58,9 @@ def read_collection(
         for column in (label, table.find(["split"]))
     )
     texts = [str(cell) or None for cell in table.column(text)]
-    return Collection(images, texts, as_classes(path, labels), [s.lower() or None for s in splits])
+    return ImageTextRows(
+        images, texts, as_classes(path, labels), [s.lower() or None for s in splits]
+    )
 
 
 def _find_columns(

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchcp.linalg.tensors import as_float, as_tensor, first_true
 
 
-class Batch(NamedTuple):
+class Directions(NamedTuple):
     """One source's ``[batch, width]`` unit vectors, and their ``[batch]`` row numbers."""
 
     directions: Tensor
     rows: Tensor
 
 
-def read_batches(embeddings: Any, index: Any, shape: tuple[int, int]) -> list[Batch]:
+def read_batches(embeddings: Any, index: Any, shape: tuple[int, int]) -> list[Directions]:
     """Return one source or two, or say what is wrong with them."""
     if isinstance(embeddings, Tensor):
         return [_read(embeddings, index, shape[0])]
@@ -34,7 +34,7 @@ def read_batches(embeddings: Any, index: Any, shape: tuple[int, int]) -> list[Ba
     return [a, b]
 
 
-def _read(embeddings: Any, index: Any, size: int) -> Batch:
+def _read(embeddings: Any, index: Any, size: int) -> Directions:
     if not isinstance(embeddings, Tensor) or embeddings.ndim != 2:
         found = getattr(embeddings, "shape", type(embeddings).__name__)
         raise ValueError(f"The embeddings must be a [batch, width] tensor, not {found}.")
@@ -57,4 +57,4 @@ def _read(embeddings: Any, index: Any, size: int) -> Batch:
             "PropagationLoss skips embeddings that are not finite, or all zero.", stacklevel=1
         )
         embeddings, rows = embeddings[usable], rows[usable]
-    return Batch(embeddings / embeddings.norm(dim=1, keepdim=True), rows)
+    return Directions(embeddings / embeddings.norm(dim=1, keepdim=True), rows)

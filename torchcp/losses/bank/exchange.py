@@ -5,7 +5,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcp.runtime.division import has_other_ranks
-from torchcp.runtime.ranks import talking, wire_device
+from torchcp.runtime.ranks import naming_lost_ranks, wire_device
 
 
 class Exchange:
@@ -35,6 +35,6 @@ class Exchange:
         message[: min(len(own), self._room)] = own[: self._room]
         message[-1] = len(own)
         messages = [torch.empty_like(message) for _ in range(dist.get_world_size())]
-        with talking():
+        with naming_lost_ranks():
             dist.all_gather(messages, message)
         return messages, torch.stack([each[-1, 0] for each in messages]).long().tolist()

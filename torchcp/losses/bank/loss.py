@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from torchcp.constraints import Constraints
 from torchcp.graph import Graph, knn_graph
 from torchcp.linalg.tensors import full_precision
-from torchcp.losses.bank.batch import Batch, read_batches
+from torchcp.losses.bank.batch import Directions, read_batches
 from torchcp.losses.bank.members import choose_members
 from torchcp.losses.bank.memory import Bank
 from torchcp.losses.bank.targets import Source, Targets
@@ -119,7 +119,7 @@ class PropagationLoss(nn.Module):
         self.bank.steps = 4 * self.refresh_every  # Past the early, frequent refreshes.
         self._refresh()
 
-    def _follow(self, batches: list[Batch]) -> None:
+    def _follow(self, batches: list[Directions]) -> None:
         """Go to the batch's device, if it is one that this loss can take."""
         if len(batches) == 1 and not self._constraints.one_source:
             raise ValueError(
@@ -162,7 +162,7 @@ class PropagationLoss(nn.Module):
         for targets, a, b, side in zip(self.targets, sources, sources[::-1], sides, strict=False):
             targets.refresh(a, b, side, alpha=self.alpha, n_cells=n_cells, scale=scale)
 
-    def _loss(self, batch: Batch, side: int, n_sources: int) -> Tensor:
+    def _loss(self, batch: Directions, side: int, n_sources: int) -> Tensor:
         (directions, rows), z = batch, self._constraints
         own, other = self.targets[side], self.targets[n_sources - 1 - side]
         if not len(rows) or len(other.rows) < 2:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchcp.losses.bank.batch import Batch
+from torchcp.losses.bank.batch import Directions
 from torchcp.losses.bank.exchange import Exchange
 from torchcp.losses.bank.state import State
 from torchcp.runtime.storage import check_version
@@ -45,7 +45,7 @@ class Bank(State):
                 "a PropagationLoss of its own."
             )
 
-    def update(self, batches: list[Batch], *, gather: bool = True) -> None:
+    def update(self, batches: list[Directions], *, gather: bool = True) -> None:
         """Move each source's rows halfway to their new directions, and those of the other ranks."""
         directions = torch.cat([each for each, _ in batches]).float()
         rows = torch.cat([each + at * self.shape[0] for at, (_, each) in enumerate(batches)])

@@ -33,7 +33,7 @@ def _dendrogram_alone() -> Method:
 WITHOUT: dict[str, Method] = {
     "E²CP's adjusted graph (`gain=0`)": estimator(gain=0),
     "the learnt metric": replacing(search, "within_metric", lambda *_: None),
-    "moves of groups": replacing(search.Search, "regrouped", lambda *_: None),
+    "moves of groups": replacing(search.LocalSearch, "regrouped", lambda *_: None),
     "belief propagation": replacing(
         search, "propagate_beliefs", lambda *given: propagate_beliefs(*given[:3], rounds=0)
     ),

@@ -1,4 +1,4 @@
-// Talking to the server, and keeping the newest state that it has sent.
+// Calling the server, and keeping the newest state that it has sent.
 
 import { counted, h, hideToast, problem, toast } from "./dom.js";
 

@@ -20,7 +20,7 @@ from torchcp.runtime.devices import best_device
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class SearchResults:
     """Embedded queries, a gallery, and each query's best rows of that."""
 
     queries: Items
