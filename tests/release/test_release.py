@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.release import surface, uses
+from tests.release import pickles, surface, uses
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
 
@@ -68,7 +68,15 @@ def test_a_command_gives_the_keys_and_columns_that_it_gave(release, name, then, 
 @pytest.mark.parametrize(("release", "path", "then"), pinned("answers"))
 def test_a_stored_file_gives_the_answers_that_it_gave(release, path, then, homes):
     with chdir(homes[release]):
-        now = uses.answers(path)
+        assert_same(uses.answers(path), then)
+
+
+@pytest.mark.parametrize(("release", "name", "then"), pinned("pickles"))
+def test_a_pickle_gives_the_answers_that_it_gave(release, name, then):
+    assert_same(pickles.answers(name, pickles.load(release / "pickles" / name)), then)
+
+
+def assert_same(now, then):
     for key, value in then.items():
         if np.asarray(value).dtype.kind == "f":
             np.testing.assert_allclose(now[key], value, rtol=1e-3, atol=1e-4, err_msg=key)
