@@ -1,33 +1,33 @@
-"""Label propagation as a case of MSCP: from the items of one graph to a few unrelated classes."""
+"""Label propagation: the left half of the paper's F, from a graph's items to a few classes."""
 
-import torch
 from torch import Tensor
 
-from torchcp.constraints import Constraints
-from torchcp.graph.graph import Graph
-from torchcp.linalg.matrix import SparseMatrix
-from torchcp.propagation.layers import MSCP
+from torchcp.graph.graph import Graph, transition_matrix
+from torchcp.linalg.diffusion import diffuse
+from torchcp.linalg.fixed_point import Solver
+from torchcp.linalg.tensors import full_precision
 
 
+@full_precision
 def propagate_seeds(
-    graph: Graph, seeds: Tensor | Constraints, alpha: float, *, tol: float | None = None
+    graph: Graph, seeds: Tensor, alpha: float, *, tol: float | None = None
 ) -> Tensor:
-    """Return PY = (1 − α)(I − αS)⁻¹Y, the left factor of the paper's F.
+    """Return PY = (1 − α)(I − αS)⁻¹Y, by the layers' solver and with their gradients.
 
     Args:
         graph: The items' affinities.
-        seeds: Y, ``[items, classes]`` in [−1, 1], dense or sparse.
+        seeds: Y, ``[items, classes]``, dense or sparse. The caller sees to it that they are finite.
         alpha: How far the seeds spread, in (0, 1).
-        tol: As for :class:`MSCP`.
+        tol: As for :class:`torchcp.E2CP`.
 
     Example:
+        >>> import torch
         >>> pair = Graph.from_affinity([[0, 1], [1, 0]])
         >>> propagate_seeds(pair, torch.tensor([[0.75], [0.0]]), alpha=0.5)
         tensor([[0.5000],
                 [0.2500]])
     """
-    seeds = seeds if isinstance(seeds, Constraints) else Constraints.from_matrix(seeds)
-    # Each class is linked to itself alone, so its P is the identity at any α.
-    each = torch.arange(seeds.shape[1], device=graph.device)
-    loops = SparseMatrix(each, each, torch.ones_like(each, dtype=graph.dtype), (len(each),) * 2)
-    return MSCP((alpha, 1e-3), route="factored", tol=tol)(graph, Graph(loops), seeds).to_dense()
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha={alpha!r} must be a number strictly between 0 and 1.")
+    source = seeds.to_dense().to(graph.device, graph.dtype)
+    return diffuse(transition_matrix(graph), source, float(alpha), Solver(tol=tol))

@@ -11,7 +11,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchcp.constraints import Constraints
 from torchcp.graph.knn import GraphSettings, Neighborhood
 from torchcp.graph.metrics import squared_distances
 from torchcp.graph.neighbors import find_other_neighbors
@@ -63,7 +62,7 @@ class Neighbors:
         positions = find_other_neighbors(points, min(k, len(points) - 1))
         return cls(points, positions, squared_distances(points, points, positions))
 
-    def spread(self, seeds: Constraints, chosen: dict[str, Any]) -> tuple[Neighborhood, Tensor]:
+    def spread(self, seeds: Tensor, chosen: dict[str, Any]) -> tuple[Neighborhood, Tensor]:
         """Return the neighbourhood for the ``chosen`` settings, and PU for the seeds U."""
         k, origin = chosen["k"], self.points.new_zeros(self.points.shape[1])
         neighborhood, graph = Neighborhood.from_neighbors(
@@ -75,7 +74,7 @@ class Neighbors:
         )
         return neighborhood, propagate_seeds(graph, seeds, chosen["alpha"])
 
-    def out_of_sample(self, seeds: Constraints, chosen: dict[str, Any]) -> Tensor:
+    def out_of_sample(self, seeds: Tensor, chosen: dict[str, Any]) -> Tensor:
         """Return what each point would be given as a new item: the mean of its neighbours."""
         neighborhood, values = self.spread(seeds, chosen)
         positions, squared = self.positions[:, : chosen["k"]], self.squared[:, : chosen["k"]]
@@ -93,7 +92,7 @@ class Neighbors:
         return GraphSettings(k, "euclidean", "temperature", width.item() / 2)
 
 
-def as_seeds(codes: Tensor, known: Tensor) -> Constraints:
+def as_seeds(codes: Tensor, known: Tensor) -> Tensor:
     """Link the ``known`` items to their codes, and to one more coordinate that counts them.
 
     Args:
@@ -101,7 +100,7 @@ def as_seeds(codes: Tensor, known: Tensor) -> Constraints:
         known: A mask, shaped like ``codes`` without its last axis.
     """
     counted = torch.cat([codes, torch.ones_like(codes[..., :1])], dim=-1)
-    return Constraints.from_matrix((counted * known[..., None]).flatten(1).clamp(-1, 1))
+    return (counted * known[..., None]).flatten(1).clamp(-1, 1)
 
 
 def mean_code(values: Tensor, prior: Tensor) -> Tensor:
