@@ -104,8 +104,27 @@ def test_a_polynomial_takes_fewer_products_and_none_is_fitted_to_zeros():
     polynomial = Polynomial.fit(multiply, source, 0.6, 1e-5, most=11)
     assert len(polynomial.coefficients) - 1 <= 0.75 * Solver().steps(0.6, torch.float32)
     expected = propagator(graph.to_dense().double().numpy(), 0.6) @ source.numpy()
-    assert_matches(polynomial.apply(multiply, source), expected, 1e-4)
+    assert_matches(polynomial.apply(lambda x: 0.6 * multiply(x), 0.4 * source), expected, 1e-4)
     assert Polynomial.fit(multiply, 0 * source, 0.6, 1e-5, most=11) is None
+
+
+def test_a_wide_solve_takes_fewer_products_than_the_iteration(monkeypatch):
+    transition, source, products = transition_matrix(make_graph()), torch.randn(N, N), []
+
+    def counting(*arguments):
+        multiply, *rest = product.renumbered_product(*arguments)
+        return lambda x: (products.append(x.numel()), multiply(x))[1], *rest
+
+    monkeypatch.setattr(diffusion, "renumbered_product", counting)
+    diffuse(transition, source, 0.6, Solver())
+    assert sum(products) / source.numel() <= Solver().steps(0.6, torch.float32) - 2
+
+
+def test_a_polynomial_that_falls_short_is_noticed(monkeypatch):
+    monkeypatch.setattr(Polynomial, "fit", lambda *_, **__: Polynomial([1.0, 1.0]))
+    graph, source = make_graph(), torch.randn(N, N)
+    expected = propagator(graph.to_dense().double().numpy(), 0.6) @ source.numpy()
+    assert_matches(diffuse(transition_matrix(graph), source, 0.6, Solver()), expected, 1e-4)
 
 
 def test_the_thin_half_of_random_pairs():

@@ -100,7 +100,7 @@ class _System:
             expand(source @ weights.to(source)),
             self.alpha,
             solver.tolerance(source.dtype),
-            most=min(steps - 1, HIGHEST_DEGREE),
+            most=min(steps - 2, HIGHEST_DEGREE),
         )
 
     def _tile_solver(
@@ -112,20 +112,23 @@ class _System:
         each thread then works on a tile of its own, which stays in its own cache.
         """
         stacked, alpha = self.transition.block_diagonal(lanes), self.alpha
-        multiply, inward, outward = renumbered_product(stacked, 1.0 if polynomial else alpha)
+        multiply, inward, outward = renumbered_product(stacked, alpha)
 
         def in_float64(x: Tensor) -> Tensor:
             return renumbered_product(stacked.to(x.device, x.dtype), alpha).multiply(x)
 
+        def solve_tile(source: Tensor) -> tuple[Tensor, Tensor]:
+            if polynomial:
+                constant = (source * (1 - alpha)).contiguous()
+                estimate = polynomial.apply(multiply, constant)
+                found = self.solver.last_step(multiply, constant, estimate, alpha, source.dtype)
+                if found[1] <= 1:  # It was fitted to all columns, and may not suit these.
+                    return found
+            return self.solver.iterate(multiply, source, alpha, in_float64=in_float64)
+
         def solve(source: Tensor, out: Tensor) -> Tensor:
             source, out = (x.unflatten(1, (lanes, -1)).transpose(0, 1) for x in (source, out))
-            source = inward(source.flatten(0, 1))
-            if polynomial:
-                solution, residual = polynomial.apply(multiply, source), source.new_zeros(())
-            else:
-                solution, residual = self.solver.iterate(
-                    multiply, source, alpha, in_float64=in_float64
-                )
+            solution, residual = solve_tile(inward(source.flatten(0, 1)))
             out.copy_(outward(solution).view(out.shape))
             return residual
 

@@ -92,15 +92,28 @@ class Solver:
                 omega = 1 / (1 - alpha**2 * omega / 4)
                 following.lerp_(previous, 1 - omega)
             previous, current = current, following
+        return self.last_step(scaled, constant, current, alpha, source.dtype, combine)
 
-        # A last plain step measures the residual and improves on it at the same time.
-        final = scaled(current).add_(constant)
+    def last_step(
+        self,
+        scaled: Operator,
+        constant: Tensor,
+        estimate: Tensor,
+        alpha: float,
+        dtype: torch.dtype,
+        combine: Operator = Tensor.detach,
+    ) -> tuple[Tensor, Tensor]:
+        """Take one plain step, which measures the residual of ``estimate`` and improves on it.
+
+        ``constant`` is (1 − α)R, and ``dtype`` is the one whose tolerance holds.
+        """
+        final = scaled(estimate).add_(constant)
         # Rounding sets a floor that no number of steps gets under.
-        floor = 8 * torch.finfo(source.dtype).eps / math.sqrt(1 - alpha)
-        norms = torch.stack([_norm(constant), _norm(final), _norm(final - current)])
+        floor = 8 * torch.finfo(dtype).eps / math.sqrt(1 - alpha)
+        norms = torch.stack([_norm(constant), _norm(final), _norm(final - estimate)])
         of_source, of_solution, residual = combine(norms)
-        allowed = self.tolerance(source.dtype) * of_source + floor * of_solution
-        return final, residual / (allowed + torch.finfo(source.dtype).tiny)
+        allowed = self.tolerance(dtype) * of_source + floor * of_solution
+        return final, residual / (allowed + torch.finfo(dtype).tiny)
 
     def check(self, residual: Tensor, alpha: float) -> None:
         """Raise if a residual from :meth:`iterate` is past the tolerance.
