@@ -71,3 +71,14 @@ def test_most_points_are_skipped_among_groups(monkeypatch):
     monkeypatch.setattr(exact, "_closest", counting)
     exact_neighbors(points, points, 10)
     assert 0 < sum(products) < 0.3 * len(points) ** 2
+
+
+@pytest.mark.parametrize("k", [1, 10, 150])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_block_meets_the_points_a_tile_at_a_time(shape, k, monkeypatch):
+    points, widths, take = SHAPES[shape](), [], exact.Scratch.take
+    monkeypatch.setattr(exact, "_TILE", 128)
+    monkeypatch.setattr(exact, "_CELLS_FROM", 10_000)
+    monkeypatch.setattr(exact.Scratch, "take", lambda *x: (widths.append(x[-1]), take(*x))[1])
+    assert_nearest(points[:40], points, k)
+    assert max(widths) == max(128, k + 1)

@@ -18,6 +18,17 @@ def test_mps_is_refused_with_the_reason(choose):
         choose("mps")
 
 
+class OnMps(torch.Tensor):
+    device = torch.device("mps")
+
+
+@pytest.mark.parametrize("size", [30, 1100])
+@pytest.mark.parametrize("use", [torchcp.knn_graph, torchcp.SpectralHead(2)])
+def test_a_tensor_on_mps_is_refused_at_any_size(use, size):
+    with pytest.raises(ValueError, match=r"'mps'.*float64.*Use 'cpu'"):
+        use(torch.rand(size, size).as_subclass(OnMps))
+
+
 def test_a_device_that_allocates_but_runs_no_kernel_is_refused():
     class TooOld(TorchDispatchMode):
         def __torch_dispatch__(self, operator, types, args=(), kwargs=None):

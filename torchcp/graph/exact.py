@@ -24,6 +24,8 @@ _SWEEP_COST = 0.5
 _GROUP = 112
 # Past this share of the points, reading all of them in place beats copying the candidates.
 _WORTH_COPYING = 0.75
+# The points that a block of queries meets at a time, so that its memory does not grow with them.
+_TILE = 1 << 14
 
 
 def exact_neighbors(queries: Tensor, points: Tensor, k: int) -> Tensor:
@@ -64,9 +66,8 @@ def _search(queries: Tensor, points: Tensor, k: int) -> tuple[Tensor, Tensor]:
             return found, closeness + squared_lengths(points)[:, None] / 2
     found = torch.empty(len(queries), k, dtype=torch.long, device=points.device)
     closeness, targets, scratch = queries.new_empty(found.shape), _targets(points), Scratch(points)
-    # Very few rows at a time would spend their time reading `points` from memory.
-    for rows in blocks(len(queries), min(len(points), 1 << 14), points.device):
-        found[rows], closeness[rows] = _closest(queries[rows], targets, k, scratch)
+    for rows in blocks(len(queries), min(len(points), _TILE), points.device):
+        found[rows], closeness[rows] = _closest_by_tiles(queries[rows], targets, k, scratch)
     return found, closeness
 
 
@@ -79,6 +80,19 @@ def _closest(queries: Tensor, targets: Tensor, k: int, scratch: Scratch) -> tupl
     block = scratch.take(len(queries), len(targets))
     best = top_columns(torch.mm(pad(queries, (0, 1), value=1), targets.T, out=block), k)
     return best, block.gather(1, best)
+
+
+def _closest_by_tiles(
+    queries: Tensor, targets: Tensor, k: int, scratch: Scratch
+) -> tuple[Tensor, Tensor]:
+    size = max(_TILE, k)
+    found, closeness = _closest(queries, targets[:size], k, scratch)
+    for start in range(size, len(targets), size):
+        tile = targets[start : start + size]
+        more, theirs = _closest(queries, tile, min(k, len(tile)), scratch)
+        closeness, best = torch.cat([closeness, theirs], dim=1).topk(k)
+        found = torch.cat([found, more + start], dim=1).gather(1, best)
+    return found, closeness
 
 
 class _CellSearch:

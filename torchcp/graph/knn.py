@@ -16,6 +16,7 @@ from torchcp.graph.weights import Weights, local_bandwidth
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.product import sparse_matmul
 from torchcp.linalg.tensors import SMALL, as_matrix, full_precision, may_overflow
+from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.division import has_other_ranks
 
 
@@ -72,6 +73,7 @@ def knn_graph(
 
 
 def _build(x: Any, settings: GraphSettings, divided: bool) -> Graph:
+    refuse_mps(getattr(x, "device", "cpu"))
     if divided and has_other_ranks():
         return cast(Graph, DividedGraph.build(x, settings))  # The layers take it as one.
     features = as_matrix(x, "the features")

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchcp.graph import Graph
 from torchcp.linalg.tensors import full_precision
 from torchcp.propagation.affinity import Affinity
+from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.randomness import make_generator
 from torchcp.spectral.eigenvectors import spectrum, warn_of_components
@@ -42,6 +43,7 @@ class SpectralHead(nn.Module):
     @full_precision
     def forward(self, affinity: Any) -> Tensor:
         """Return each item's cluster, given an ``Affinity``, a ``Graph`` or any affinity matrix."""
+        refuse_mps(getattr(affinity, "device", "cpu"))
         if not isinstance(affinity, Affinity | Graph):
             affinity = Graph.from_affinity(affinity)
         check_cluster_count(self.n_clusters, affinity.shape[0])
