@@ -5,7 +5,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchcp.linalg.tensors import first_true, safe_sqrt
+from torchcp.linalg.tensors import first_true, largest_magnitudes, safe_sqrt
 from torchcp.runtime.memory import blocks
 
 Metric = Literal["cosine", "euclidean", "hellinger"]
@@ -37,7 +37,7 @@ def prepare(features: Tensor, metric: Metric) -> Tensor:
             f"Row {row} has a negative value, and metric='hellinger' is for histograms. "
             "Use 'cosine' or 'euclidean'."
         )
-    return _unit_rows(safe_sqrt(features))
+    return _unit_rows(safe_sqrt(features))[0]
 
 
 def sample_rows(count: int, device: torch.device) -> Tensor:
@@ -57,15 +57,14 @@ def about(origin: Tensor, features: Tensor, metric: Metric, *, fitting: bool) ->
     """Finish :func:`place`. New items may lie as close to the origin as they like."""
     points = features - origin
     if metric == "euclidean":
-        _check_scale(points.detach(), small_too=fitting)
+        _check_scale(points, small_too=fitting)
         return points
     # An all-zero row has no direction, so it gets one of its own: cosine 0 to every other item.
-    points = _unit_rows(points)
-    return torch.cat([points, (points == 0).all(dim=1, keepdim=True)], dim=1)
+    return torch.cat(_unit_rows(points), dim=1)
 
 
 def _check_scale(points: Tensor, *, small_too: bool) -> None:
-    info, largest = torch.finfo(points.dtype), points.abs().amax(dim=1)
+    info, largest = torch.finfo(points.dtype), largest_magnitudes(points)
     too_large = largest > (info.max / points.shape[1]) ** 0.5 / 4
     too_small = (largest > 0) & (largest.max() < info.tiny**0.5) & small_too
     if (row := first_true(too_large | too_small)) is None:
@@ -75,12 +74,13 @@ def _check_scale(points: Tensor, *, small_too: bool) -> None:
     raise ValueError(f"The features differ too little to square in {points.dtype}. Rescale them.")
 
 
-def _unit_rows(matrix: Tensor) -> Tensor:
+def _unit_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows at unit length, and a column with 1 for those that are all zero."""
     # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
-    largest = matrix.detach().abs().amax(dim=1, keepdim=True)
-    blank = largest == 0
+    largest = largest_magnitudes(matrix)[:, None]
+    blank = (largest == 0).to(matrix.dtype)
     matrix = matrix / (largest + blank)
-    return matrix / (torch.linalg.vector_norm(matrix, dim=1, keepdim=True) + blank)
+    return matrix / (torch.linalg.vector_norm(matrix, dim=1, keepdim=True) + blank), blank
 
 
 def squared_distances(queries: Tensor, points: Tensor, neighbors: Tensor) -> Tensor:

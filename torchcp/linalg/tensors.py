@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -59,10 +59,15 @@ def as_matrix(data: Any, name: str) -> Tensor:
     matrix = as_float(as_tensor(data, name)).to_dense()
     if matrix.ndim != 2 or not matrix.numel():
         raise ValueError(f"{name} must have one row per item, not shape {tuple(matrix.shape)}.")
-    least, most = matrix.detach().aminmax(dim=1)
-    if (row := first_true(~most.maximum(-least).isfinite())) is not None:
+    if (row := first_true(~(largest_magnitudes(matrix) < math.inf))) is not None:
         raise ValueError(f"Row {row} of {name} holds NaN or infinity. Remove or impute it.")
     return matrix
+
+
+def largest_magnitudes(matrix: Tensor) -> Tensor:
+    """Return each row's largest absolute value, or NaN, with no temporary as large as it."""
+    matrix = matrix.detach()
+    return matrix.amax(dim=1).maximum(-matrix.amin(dim=1))  # `aminmax` is several times slower.
 
 
 def first_true(mask: Tensor) -> int | None:
@@ -102,8 +107,8 @@ def compilable(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with (
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda", enabled=False),
+            _without_autocast("cpu"),
+            _without_autocast("cuda"),
             nullcontext() if torch.compiler.is_compiling() else _exact_products(),
         ):
             return function(*args, **kwargs)
@@ -128,6 +133,10 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     # The compiler limits recompilations per code object, which all wrappers would share.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return wrapper
+
+
+def _without_autocast(kind: str) -> AbstractContextManager:
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
 
 
 @contextmanager

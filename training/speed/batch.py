@@ -1,6 +1,6 @@
 """One batch through ``knn_graph``, ``E2CP`` and backward, beside a plain dense inverse.
 
-    python -m training.speed.batch [--width 64] [--device cuda]
+    python -m training.speed.batch [--width 512] [--device cuda]
 
 Both start from the features and the labels or pairs, and end with the features' gradient.
 """
@@ -76,7 +76,7 @@ def rows(width: int, device: str) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--width", type=int, default=64)
+    parser.add_argument("--width", type=int, default=512)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     torch.manual_seed(0)
