@@ -1,4 +1,4 @@
-"""The dense route for a batch: one direct solve, in ordinary differentiable operators.
+"""The paper's formula as it stands, which is also the route that a batch takes.
 
 It takes no steps and measures no residual, so it never waits for the host, and it compiles whole.
 """
@@ -16,28 +16,38 @@ from torchcp.propagation.scores import DirectScores
 
 
 @compilable
-def direct_route(
-    graphs: Sequence[Graph], alphas: Sequence[Scalar], constraints: Constraints
-) -> DirectScores:
-    """Return F = (P_a Y_a) B (P_b Y_b)ᵀ, with one right-hand side per group."""
-    core = constraints.core.to_dense()
-    left = right = _spread(graphs[0], alphas[0], constraints.row_groups, core)
-    if len(graphs) == 2 or not constraints.one_source:
-        right = _spread(graphs[-1], alphas[-1], constraints.col_groups, core.T)
-    return DirectScores(left @ core, right)
+def closed_form(graphs: Sequence[Graph], alphas: Sequence[Scalar], z: Constraints) -> DirectScores:
+    """Return F = P_a Z P_b with P = (1 − α)(I − αS)⁻¹: eq. 12 for one graph, and eq. 18 for two.
+
+    Z is held as Y_a B Y_bᵀ, where Y marks each item's group. So F = (P_a Y_a) B (P_b Y_b)ᵀ, which
+    needs one right-hand side per group, and no inverse.
+    """
+    b = z.core.to_dense()
+    left = right = _spread(graphs[0], alphas[0], _one_hot(z.row_groups, b))
+    if len(graphs) == 2 or not z.one_source:
+        right = _spread(graphs[-1], alphas[-1], _one_hot(z.col_groups, b.T))
+    return DirectScores(left @ b, right)
 
 
-def _spread(graph: Graph, alpha: Scalar, groups: Tensor, core: Tensor) -> Tensor:
-    """Return PY = (1 − α)(I − αS)⁻¹Y, where Y has a column for each row of ``core``."""
+def _spread(graph: Graph, alpha: Scalar, y: Tensor) -> Tensor:
+    """Return PY."""
+    # `solve` would wait to see if the system is singular, which it never is with α < 1.
+    return torch.linalg.solve_ex(_system(graph, alpha, y), (1 - alpha) * y)[0]
+
+
+def _system(graph: Graph, alpha: Scalar, like: Tensor) -> Tensor:
+    """Return I − αS, with S = D^-1/2 W D^-1/2."""
     row, col, weights = graph.edges()
     # The gradient goes as degree^-3/2, past float32's range.
     size, weights = len(graph), weights.double()
     scale = inverse_sqrt_degree(weights.new_zeros(size).index_add(0, row, weights))
     transitions = weights * scale.index_select(0, row) * scale.index_select(0, col)
-    flat = core.new_zeros(size * size)
+    flat = like.new_zeros(size * size)
     flat[:: size + 1] = 1
-    flat.index_add_(0, row * size + col, (-alpha * transitions).to(core))
-    system = flat.view(size, size).T  # It is symmetric, and LAPACK reads by columns.
-    members = groups[:, None] == torch.arange(len(core), device=core.device)
-    # `solve` would wait to see if the system is singular, which it never is with α < 1.
-    return torch.linalg.solve_ex(system, (1 - alpha) * members.to(core))[0]
+    flat.index_add_(0, col.add(row, alpha=size), (-alpha * transitions).to(like))
+    return flat.view(size, size).T  # It is symmetric, and LAPACK reads by columns.
+
+
+def _one_hot(groups: Tensor, core: Tensor) -> Tensor:
+    """Return Y, with a column for each row of ``core``. Group -1 has none."""
+    return (groups[:, None] == torch.arange(len(core), device=core.device)).to(core)

@@ -14,7 +14,7 @@ from torchcp.graph.graph import Graph, transition_matrix
 from torchcp.linalg.fixed_point import MAX_STEPS, Method, Scalar, Solver, needs_gradient
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.propagation import routes
-from torchcp.propagation.direct import direct_route
+from torchcp.propagation.direct import closed_form
 from torchcp.propagation.divided import divided_route
 from torchcp.propagation.planning import Planner, Route
 from torchcp.propagation.scores import Scores
@@ -51,7 +51,7 @@ class _Propagation(nn.Module):
         dtype = torch.promote_types(graphs[0].dtype, graphs[-1].dtype)
         constraints = constraints.to(graphs[0].device, dtype)
         if not divided and self._solver.is_default and self._planner.solves_directly(constraints):
-            return direct_route(graphs, self._current_alphas(), constraints)
+            return closed_form(graphs, self._current_alphas(), constraints)
         return self._iterate(graphs, constraints)
 
     @full_precision
@@ -94,9 +94,25 @@ class E2CP(_Propagation):
     That is the paper's eq. 12, for a graph W and constraints Z, both ``[n, n]``. Gradients reach
     the edge weights, the constraint values and α through one more solve.
 
-    Up to 1,024 items are solved directly, unless an argument asks for another route or sets the
-    iteration. That never waits for the host, compiles with ``fullgraph=True``, and has second
-    derivatives, which the iteration refuses.
+    The first row that applies decides how F is computed. A group is a class, or an item in a pair.
+
+    | When | Method | ``scores.route`` |
+    |---|---|---|
+    | Graphs built with ``divided=True`` | The factors below, each rank its rows | ``"factored"`` |
+    | ``exact=True`` | Iterate on the whole of F, for eq. 10 | ``"dense"`` |
+    | Up to 1,024 items, with the default solver | One LU solve | ``"dense"`` |
+    | Groups for at most a quarter of the items | Iterate, and keep two factors | ``"factored"`` |
+    | More groups, and N² fits the budget | Iterate on rows, then on columns | ``"dense"`` |
+    | The factors fit, or Z is of labels | Iterate, and keep two factors | ``"factored"`` |
+    | Nothing fits; it warns | 2 to 8 sparse steps, which is approximate | ``"truncated"`` |
+
+    ``route`` forces one of the last rows, but ``"dense"`` allows the LU solve. That solve never
+    waits for the host, compiles with ``fullgraph=True``, and alone has second derivatives.
+
+    The iteration is Chebyshev's, or the paper's with ``solver="plain"``. With 512 items and
+    right-hand sides or more, and α up to about 0.8, a fitted polynomial of S stands in for
+    Chebyshev's wherever it reaches ``tol`` in fewer products. Every iteration and the polynomial
+    measure their residual, and a float32 solve that misses ``tol`` is repeated in float64.
 
     Args:
         alpha: How far constraints spread, in (0, 1).
