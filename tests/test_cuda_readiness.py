@@ -176,3 +176,19 @@ def test_a_batch_waits_only_to_check_its_features_and_count_its_classes(
     recorder = record(step, torch.rand(size, 4))
     assert recorder.waits == waits
     assert not [name for name, _ in recorder.calls if "check_errors" in name]
+
+
+@pytest.mark.parametrize("labelled", [400, 40, 0])
+def test_a_retriever_fit_seldom_waits(labelled, record):
+    classes = torch.arange(400) % 8
+    hidden = torch.randn(8, 6)[classes] + torch.randn(400, 6)
+    sources = {"a": hidden @ torch.randn(6, 32), "b": (hidden @ torch.randn(6, 20)).softmax(dim=1)}
+    labels = classes.where(torch.arange(400) < labelled, -1) if labelled else None
+
+    def fit(x):
+        torchcp.CrossModalRetriever(width=8).fit(sources, labels)
+        return x.sum(), None
+
+    recorder = record(fit, torch.zeros(1))
+    assert recorder.waits <= 300
+    assert recorder.without_kernel() == []

@@ -82,8 +82,8 @@ def test_calibration_reaches_the_minimum_that_scipy_finds(kind):
 
     best = minimize(loss, np.ones(3), bounds=[(least, None) for least in readout._LEAST])
     weights, lowest = model.calibrate(terms, targets)
-    assert lowest == pytest.approx(best.fun, abs=0.05)
-    assert lowest == pytest.approx(loss(weights.numpy()))
+    assert lowest.item() == pytest.approx(best.fun, abs=0.05)
+    assert lowest.item() == pytest.approx(loss(weights.numpy()))
 
 
 def test_an_image_and_its_captions_stay_on_one_side_of_a_fold():
@@ -98,5 +98,5 @@ def test_an_image_and_its_captions_stay_on_one_side_of_a_fold():
 
 def test_a_setting_must_win_by_the_margin():
     options = {"x": (0, 1, 2), "y": (0, 1)}
-    best = descend(options, lambda trial: (trial["x"] - 2) ** 2 - 0.1 * trial["y"], margin=0.5)
+    best = descend(options, lambda to: torch.tensor((to["x"] - 2) ** 2 - 0.1 * to["y"]), margin=0.5)
     assert best == {"x": 2, "y": 0}

@@ -114,8 +114,11 @@ class Neighborhood:
         """Finish :meth:`build` from a search already made, so that many settings can share one."""
         bandwidth = local_bandwidth(squared)
         weights = settings.log_weights(squared, neighbors, bandwidth).exp()
-        graph = Graph(SparseMatrix.from_rows(neighbors, weights, len(points)).symmetrized())
-        return cls(settings, points, origin, bandwidth), graph
+        neighborhood = cls(settings, points, origin, bandwidth)
+        if len(points) <= SMALL:
+            return neighborhood, SmallGraph(neighbors, weights)
+        entries = SparseMatrix.from_rows(neighbors, weights, len(points))
+        return neighborhood, Graph(entries.symmetrized())
 
     def place(self, features: Any) -> Tensor:
         """Return new items as points beside the fitted ones."""

@@ -25,8 +25,8 @@ def without_zeros(bandwidth: Tensor) -> Tensor:
 
 
 def typical(values: Tensor) -> Tensor:
-    """Return the median of the positive ``values``, or 1 if there are none."""
-    ordered = values.sort(descending=True, stable=True).values
+    """Return the median of the positive ``values``, or 1 if there are none, by column."""
+    ordered = values.sort(dim=0, descending=True, stable=True).values
     median = ordered.gather(0, (values > 0).sum(dim=0, keepdim=True) // 2)[0]
     return median.where(median > 0, 1)
 

@@ -23,13 +23,13 @@ def closed_form(graphs: Sequence[Graph], alphas: Sequence[Scalar], z: Constraint
     needs one right-hand side per group, and no inverse.
     """
     b = z.core.to_dense()
-    left = right = _spread(graphs[0], alphas[0], _one_hot(z.row_groups, b))
+    left = right = spread_directly(graphs[0], alphas[0], _one_hot(z.row_groups, b))
     if len(graphs) == 2 or not z.one_source:
-        right = _spread(graphs[-1], alphas[-1], _one_hot(z.col_groups, b.T))
+        right = spread_directly(graphs[-1], alphas[-1], _one_hot(z.col_groups, b.T))
     return DirectScores(left @ b, right)
 
 
-def _spread(graph: Graph, alpha: Scalar, y: Tensor) -> Tensor:
+def spread_directly(graph: Graph, alpha: Scalar, y: Tensor) -> Tensor:
     """Return PY."""
     # `solve` would wait to see if the system is singular, which it never is with α < 1.
     return torch.linalg.solve_ex(_system(graph, alpha, y), (1 - alpha) * y)[0]

@@ -6,13 +6,17 @@ from torchcp.graph.graph import Graph, transition_matrix
 from torchcp.linalg.diffusion import diffuse
 from torchcp.linalg.fixed_point import Solver
 from torchcp.linalg.tensors import full_precision
+from torchcp.propagation.direct import spread_directly
+
+# Up to this many items, an LU solve is as fast as the iteration, and never waits for the host.
+_DIRECT_UP_TO = 512
 
 
 @full_precision
 def propagate_seeds(
     graph: Graph, seeds: Tensor, alpha: float, *, tol: float | None = None
 ) -> Tensor:
-    """Return PY = (1 − α)(I − αS)⁻¹Y, by the layers' solver and with their gradients.
+    """Return PY = (1 − α)(I − αS)⁻¹Y, by the layers' solvers and with their gradients.
 
     Args:
         graph: The items' affinities.
@@ -30,4 +34,6 @@ def propagate_seeds(
     if not 0 < alpha < 1:
         raise ValueError(f"alpha={alpha!r} must be a number strictly between 0 and 1.")
     source = seeds.to_dense().to(graph.device, graph.dtype)
+    if tol is None and len(graph) <= _DIRECT_UP_TO:
+        return spread_directly(graph, float(alpha), source)
     return diffuse(transition_matrix(graph), source, float(alpha), Solver(tol=tol))

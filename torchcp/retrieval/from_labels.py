@@ -38,6 +38,8 @@ _SKETCH_LANDMARKS = 512
 
 # The log-likelihood by which a setting must win, in nats.
 _MARGIN = 1.0
+# Newton steps for a trial, which bring its loss to within a hundredth of that.
+_TRIAL_STEPS = 6
 
 # With no more labels per class than this, the regression gains from the unlabelled items too.
 _FEW = 20
@@ -116,13 +118,13 @@ class _Fitter:
         rows = sample_rows(known, self.generator)
         folds = _Folds(features[rows], targets[rows], self.readout)
         options = {"metric": metrics_for(features), **graph_options(known[rows], len(features))}
-        chosen = descend(options, lambda trial: folds.calibrate(trial, None)[1], _MARGIN)
+        chosen = descend(options, lambda trial: folds.loss(trial, None), _MARGIN)
         kernel = None
         if self.regression:
             kernel = descend(
-                {"both": _KERNELS}, lambda trial: folds.calibrate(chosen, trial["both"])[1], _MARGIN
+                {"both": _KERNELS}, lambda trial: folds.loss(chosen, trial["both"]), _MARGIN
             )["both"]
-        weights, _ = folds.calibrate(chosen, kernel)
+        weights = folds.calibrate(chosen, kernel)
         settings = widened(chosen, known[rows], known)
         model = self._fit_all(features, targets, settings, kernel, weights)
         return model, folds.held_out(chosen, kernel, weights)
@@ -172,21 +174,25 @@ class _Folds:
 
     def __init__(self, features: Tensor, targets: Tensor, readout: Readout) -> None:
         self.features, self.targets, self.readout = features, targets, readout
-        self.known = targets.any(dim=1)
+        known = targets.any(dim=1)
         # Dealing the items out in the order of their classes spreads each class over the folds.
-        order = (targets.argmax(dim=1) + targets.shape[1] * ~self.known).argsort(stable=True)
+        order = (targets.argmax(dim=1) + targets.shape[1] * ~known).argsort(stable=True)
         self.fold = order.argsort() % FOLDS
         shown = self.fold[:, None] != torch.arange(FOLDS, device=targets.device)
-        self.seeds = as_seeds(targets[:, None].expand(-1, FOLDS, -1), shown & self.known[:, None])
+        self.seeds = as_seeds(targets[:, None].expand(-1, FOLDS, -1), shown & known[:, None])
         # The only item of a class cannot be predicted, and says nothing about the settings.
-        self.judged = (targets * (targets.sum(dim=0) - targets)).sum(dim=1) > 0
+        judged = (targets * (targets.sum(dim=0) - targets)).sum(dim=1) > 0
+        # Rows, not masks, which the host would have to count at every use.
+        self.known, self.judged = known.nonzero()[:, 0], judged.nonzero()[:, 0]
         self.neighbors, self.spread = cache(self._neighbors), cache(self._spread)
         self.components = cache(self._components)
 
-    def calibrate(
-        self, graph: dict[str, Any], kernel: dict[str, Any] | None
-    ) -> tuple[Tensor, float]:
-        return self.readout.calibrate(self._terms(graph, kernel), self.targets[self.judged])
+    def loss(self, graph: dict[str, Any], kernel: dict[str, Any] | None) -> Tensor:
+        terms = self._terms(graph, kernel)
+        return self.readout.calibrate(terms, self.targets[self.judged], _TRIAL_STEPS)[1]
+
+    def calibrate(self, graph: dict[str, Any], kernel: dict[str, Any] | None) -> Tensor:
+        return self.readout.calibrate(self._terms(graph, kernel), self.targets[self.judged])[0]
 
     def held_out(
         self, graph: dict[str, Any], kernel: dict[str, Any] | None, weights: Tensor
@@ -215,4 +221,5 @@ class _Folds:
 
     def _regressed(self, metric: str, sharpness: float, penalty: float) -> Tensor:
         components = self.components(metric, sharpness)
-        return components.leave_one_out(self.targets[self.known], penalty)[self.judged[self.known]]
+        predicted = components.leave_one_out(self.targets[self.known], penalty)
+        return predicted[torch.searchsorted(self.known, self.judged)]

@@ -119,7 +119,7 @@ class _Tuner:
             ]
 
         common = {key: chosen[key] for key in ("penalty", "power")}
-        losses = {share: self._loss(blended(share)) for share in shares}
+        losses = {share: float(self._loss(blended(share))) for share in shares}
         limit = _TOLERANCE * min(losses.values())
         common["share"] = max(share for share, loss in losses.items() if loss <= limit)
         self._held_out = blended(common["share"])
@@ -135,9 +135,9 @@ class _Tuner:
         both = zip(self.folds, self._held_out, strict=True)
         return [trial for fold, coordinates in both for trial in fold.trials(features, coordinates)]
 
-    def _loss(self, coordinates: list[dict[str, Tensor]]) -> float:
+    def _loss(self, coordinates: list[dict[str, Tensor]]) -> Tensor:
         losses = [fold.loss(each) for fold, each in zip(self.folds, coordinates, strict=True)]
-        return sum(losses) / max(len(losses), 1)
+        return torch.stack(losses).double().mean() if losses else torch.zeros((), device="cpu")
 
     def _points(self, name: str, metric: str) -> Tensor:
         features = self.given.features[name][self.rows[name]]
@@ -190,7 +190,5 @@ class _Tuner:
             return normalize(mean_code(values, values.new_zeros(())), dim=2)
 
         count = goal.any(dim=2).sum().clamp(min=1)
-        best = descend(
-            options, lambda trial: -((spread(trial) * goal).sum() / count).item(), margin
-        )
+        best = descend(options, lambda trial: -(spread(trial) * goal).sum() / count, margin)
         return widened(best, self.linked[name][rows], self.known[name]), spread(best)

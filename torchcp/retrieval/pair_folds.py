@@ -59,7 +59,7 @@ class PairFold:
     def count(self) -> int:
         return max(len(z.values) for z in self.hidden.values())
 
-    def loss(self, coordinates: dict[str, Tensor]) -> float:
+    def loss(self, coordinates: dict[str, Tensor]) -> Tensor:
         """Return the mean root of the share of hidden items that outrank an item's partner.
 
         The plain share would reward only the right topic, and its logarithm mostly the exact item.
@@ -71,7 +71,7 @@ class PairFold:
             for each in (scores, scores.T):
                 # Rounding must not decide between an item's several partners.
                 shares.append((each >= each.diag()[:, None] - 1e-6).float().mean(dim=1))
-        return torch.cat(shares).pow(0.5).mean().item()
+        return torch.cat(shares).pow(0.5).mean()
 
     def trials(self, features: dict[str, Tensor], coordinates: dict[str, Tensor]) -> list[Trial]:
         """Let the hidden items of one source look for their partners among those of the other."""

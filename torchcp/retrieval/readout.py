@@ -4,11 +4,12 @@ Evidence is 0 where nothing is known, and that of several sources adds up.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, softplus
+from torch.nn.functional import binary_cross_entropy_with_logits, normalize
 
 Kind = Literal["classes", "multilabel", "pairs"]
 
@@ -18,6 +19,8 @@ _EXPECTED = (1.3, 3.0, 0.0)
 _DOUBT = (2.0, 8.0, 0.5)
 # With few labels, leaving one out tilts the estimates against its class. Never invert them.
 _LEAST = (0.1, 1.0, -1.0)
+# A step that overshoots is divided by this.
+_DAMPING = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,44 +66,51 @@ class Readout:
         logits = evidence + self._link(self.prior)
         return logits.softmax(dim=1) if self.kind == "classes" else logits.sigmoid()
 
-    def calibrate(self, terms: Tensor, targets: Tensor) -> tuple[Tensor, float]:
+    def calibrate(self, terms: Tensor, targets: Tensor, steps: int = 20) -> tuple[Tensor, Tensor]:
         """Return the weights that best predict held-out ``targets``, and their loss in nats.
 
-        The loss is convex in three numbers, so a few damped Newton steps find its minimum.
+        The loss is convex in three numbers, so a few damped Newton steps find its minimum. Their
+        number is fixed, since to stop early the host would have to wait for each.
         """
-        expected, precision = terms.new_tensor(_EXPECTED), terms.new_tensor(_DOUBT) ** -2
-        least = terms.new_tensor(_LEAST)
+        expected, doubt, least = self._constants
+        precision, offset = doubt**-2, self._link(self.prior)
+        terms = terms.permute(2, 0, 1).contiguous()
+        flat, observed = terms.flatten(1), terms.flatten(1) @ targets.flatten()
 
-        def loss(weights: Tensor) -> float:
-            surprise = precision @ (weights - expected) ** 2 / 2
-            return (self._cross_entropy(terms @ weights, targets) + surprise).item()
-
-        weights, lowest = expected, loss(expected)
-        for _ in range(20):
-            slope, curvature = self._derivatives(terms, weights, targets)
-            slope += precision * (weights - expected)
+        def newton(weights: Tensor) -> tuple[Tensor, Tensor]:
+            logits = (weights @ flat).view_as(targets).add_(offset)
+            loss, mean, curvature = self._likelihood(logits, targets, terms)
+            pull = precision * (weights - expected)
+            slope = mean - observed + pull
             free = (weights > least) | (slope < 0)
-            step = torch.linalg.solve(curvature * free.outer(free) + precision.diag(), slope * free)
-            trials = ((weights - step / 2**halvings).maximum(least) for halvings in range(12))
-            better = next((trial for trial in trials if loss(trial) < lowest), None)
-            if better is None:
-                break
-            weights, before, lowest = better, lowest, loss(better)
-            if before - lowest < 0.02:
-                break
+            system = curvature * free.outer(free) + precision.diag()
+            step = torch.linalg.solve_ex(system, slope * free)[0]
+            return loss + pull @ (weights - expected) / 2, step
+
+        weights, (lowest, step) = expected, newton(expected)
+        for _ in range(steps):
+            trial = (weights - step).maximum(least)
+            loss, following = newton(trial)
+            better = loss < lowest
+            weights, lowest = trial.where(better, weights), loss.where(better, lowest)
+            step = following.where(better, step / _DAMPING)
         return weights, lowest
 
-    def _cross_entropy(self, evidence: Tensor, targets: Tensor) -> Tensor:
-        logits = evidence + self._link(self.prior)
-        total = logits.logsumexp(dim=1) if self.kind == "classes" else softplus(logits).sum(dim=1)
-        return (total - (logits * targets).sum(dim=1)).sum()
+    @cached_property
+    def _constants(self) -> Tensor:
+        return self.prior.new_tensor([_EXPECTED, _DOUBT, _LEAST])  # A copy to a GPU waits too.
 
-    def _derivatives(self, terms: Tensor, weights: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-        chance, flat = self.embedding(terms @ weights), terms.flatten(0, 1)
-        weighted = terms * chance[..., None]
-        overlap = weighted.sum(dim=1) if self.kind == "classes" else weighted.flatten(0, 1)
-        curvature = weighted.flatten(0, 1).T @ flat - overlap.T @ overlap
-        return (chance - targets).flatten() @ flat, curvature
+    def _likelihood(self, logits: Tensor, targets: Tensor, terms: Tensor) -> tuple[Tensor, ...]:
+        """Return the cross-entropy, and the sums of the terms' predicted means and covariances."""
+        if self.kind == "classes":
+            logs = logits.log_softmax(dim=1)
+            loss, weighted = -(logs * targets).sum(), terms * logs.exp()
+            means = weighted.sum(dim=2)
+        else:
+            loss = binary_cross_entropy_with_logits(logits, targets, reduction="sum")
+            weighted = terms * logits.sigmoid()
+            means = weighted.flatten(1)
+        return loss, means.sum(dim=1), weighted.flatten(1) @ terms.flatten(1).T - means @ means.T
 
     def _link(self, probabilities: Tensor) -> Tensor:
         return probabilities.log() if self.kind == "classes" else probabilities.logit(1e-7)

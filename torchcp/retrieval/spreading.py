@@ -6,6 +6,7 @@ That is one solve per source, however many sources there are.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -86,10 +87,16 @@ class Neighbors:
     def _settings(self, k: int, weighting: str) -> GraphSettings:
         if weighting == "gaussian":
             return GraphSettings(k, "euclidean", "gaussian")
-        nearest, last = self.squared[:, 0], self.squared[:, :k][:, -1]
+        nearest, *spans = self._typical_distances
         # In many dimensions all distances are alike, and too steep a fall would underflow.
-        width = (typical(last - nearest) / _DECAY[weighting]).maximum(nearest.median() / 30)
-        return GraphSettings(k, "euclidean", "temperature", width.item() / 2)
+        width = max(spans[:k][-1] / _DECAY[weighting], nearest / 30)
+        return GraphSettings(k, "euclidean", "temperature", width / 2)
+
+    @cached_property
+    def _typical_distances(self) -> list[float]:
+        """The squared distance to the nearest neighbour, and how much farther each next one is."""
+        nearest = self.squared[:, :1]
+        return torch.cat([nearest.median()[None], typical(self.squared - nearest)]).tolist()
 
 
 def as_seeds(codes: Tensor, known: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ def sample_rows(wanted: Tensor, generator: torch.Generator) -> Tensor:
 
 def descend(
     options: Mapping[Any, Sequence[Any]],
-    loss: Callable[[dict[Any, Any]], float],
+    loss: Callable[[dict[Any, Any]], Tensor],
     margin: float,
 ) -> dict[Any, Any]:
     """Improve one setting at a time, twice over, starting from the first value of each.
@@ -32,12 +32,13 @@ def descend(
     A value must win by ``margin``, so that little evidence leaves the defaults in place.
     """
     best = {name: values[0] for name, values in options.items()}
-    lowest, tried = loss(best), [best]
+    lowest, tried = float(loss(best)), [best]
     for name in [*options, *options]:
         trials = [trial for value in options[name] if (trial := best | {name: value}) not in tried]
         tried += trials
-        losses = [loss(trial) for trial in trials]
-        if trials and min(losses) < lowest - margin:
+        # One copy a round, so that the host does not wait for each trial.
+        losses = torch.stack([loss(trial) for trial in trials]).tolist() if trials else []
+        if losses and min(losses) < lowest - margin:
             lowest = min(losses)
             best = trials[losses.index(lowest)]
     return best
