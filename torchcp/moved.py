@@ -5,7 +5,7 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 # A package's row serves its modules too, unless they have rows of their own.
 MODULES = {
@@ -64,8 +64,26 @@ NAMES = {
     "propagation.losses.soft_target_loss": "losses.soft_targets.soft_target_loss",
     "retrieval.spaces.Space": "retrieval.fitted_metric.FittedMetric",
 }
+# Their classes are gone. What a pickle holds of them becomes a `Record`, which its owner converts.
+RETIRED = {
+    *("clustering.answers", "clustering.assignment", "clustering.assignment_v1"),
+    *("clustering.evidence", "clustering.landscape", "clustering.mixture", "clustering.procedure"),
+    *("clustering.rounds", "clustering.search", "clustering.space", "clustering.tree"),
+    "clustering.trust",
+}
 
 _ROOT = "torchcp."
+
+
+class Record:
+    """An object of a retired class: a dataclass's attributes, or a named tuple's ``fields``."""
+
+    fields: tuple[Any, ...]
+
+    def __new__(cls, *fields: Any) -> Self:
+        record = super().__new__(cls)
+        record.fields = fields
+        return record
 
 
 def successor(module: str) -> str | None:
@@ -88,6 +106,8 @@ def look_up(module: str, name: str) -> Any:
     if path := NAMES.get(f"{module.removeprefix(_ROOT)}.{name}"):
         home, _, name = path.rpartition(".")
         return getattr(import_module(_ROOT + home), name)
+    if module.removeprefix(_ROOT) in RETIRED and name[:1].isupper():
+        return Record
     if present := successor(module):
         return getattr(import_module(present), name)
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
@@ -98,9 +118,8 @@ class MovedModules(MetaPathFinder, Loader):
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         present = successor(fullname)
-        return (
-            ModuleSpec(fullname, self, is_package=True) if present and find_spec(present) else None
-        )
+        known = fullname.removeprefix(_ROOT) in RETIRED or (present and find_spec(present))
+        return ModuleSpec(fullname, self, is_package=True) if known else None
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = lambda name: look_up(module.__name__, name)

@@ -154,7 +154,8 @@ def ask_task(task):
 
 QUESTIONS = {
     "clustering": describe_clustering,
-    "unfitted": lambda model: {"labels": model.fit_predict(IMAGES)[:3], "alpha": model.alpha},
+    # A new fit may find other clusters.
+    "unfitted": lambda model: {"count": model.fit(IMAGES).n_clusters_, "alpha": model.alpha},
     "retriever": describe_retriever,
     "learner": describe_learner,
     "e2cp": ask_layer,
@@ -186,6 +187,9 @@ def pin(release):
     (folder := release / "pickles").mkdir()
     for name, model in estimators():
         joblib.dump(model, folder / f"{name}.joblib")
+        if name in ("clustering-pairs", "learner"):  # Once used, they hold what they cached too.
+            answers(name, model)
+            joblib.dump(model, folder / f"{name}-used.joblib")
     for name, module in [*modules(), *tasks()]:
         torch.save(module, folder / f"{name}.pt")
     found = {path.name: answers(path.name, load(path)) for path in sorted(folder.iterdir())}

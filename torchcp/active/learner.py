@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchcp.active import persistence
 from torchcp.active.answers import RECENT, Answers, read_answer
+from torchcp.active.old_pickles import stored_form
 from torchcp.active.rounds import Round
 from torchcp.clustering.estimator import ALPHA, ConstrainedSpectralClustering, Input
 from torchcp.clustering.fitted import to_host
@@ -198,6 +199,14 @@ class ActiveClustering(ConstrainedSpectralClustering):
         learner, rounds = persistence.load(cls, path, device)
         learner._enter(rounds)
         return learner
+
+    def _packed(self) -> dict[str, Any]:
+        return persistence.FORMAT.pack(*persistence.state(self._rounds))
+
+    def _unpack(self, state: dict[str, Any]) -> None:
+        stored = state.get("_stored")
+        tensors, info = persistence.FORMAT.unpack(stored) if stored else stored_form(state)
+        self._enter(persistence.restore(tensors, info))
 
     def _take(self, outcome: Outcome, labels: Tensor) -> None:
         if self.alpha != ALPHA and not (

@@ -27,11 +27,23 @@ _UNDO_STEPS = 10
 
 
 def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
+    tensors, info = state(rounds[-_UNDO_STEPS - 1 :])
+    FORMAT.save(path, tensors, settings(learner) | info)
+
+
+def load(cls: type, path: PathLike, device: Device) -> tuple[Any, list[Round]]:
+    """Return a learner with its settings, and its rounds."""
+    with FORMAT.reading(path) as (tensors, info):
+        tensors = {name: tensor.to(choose_device(device)) for name, tensor in tensors.items()}
+        return unfitted(cls, info, device), restore(tensors, info)
+
+
+def state(rounds: list[Round]) -> tuple[dict[str, Tensor], dict[str, Any]]:
     now, geometry = rounds[-1], rounds[-1].outcome.geometry
     tensors = {"point": geometry.point, "points": geometry.points} | now.answers._asdict()
     tensors |= matrix_state("graph", geometry.graph.entries) | matrix_state("given", now.given)
     tensors |= matrix_state("adjusted", geometry.adjusted.entries)
-    info: dict[str, Any] = settings(learner) | {"on_sphere": geometry.on_sphere, "rounds": []}
+    info: dict[str, Any] = {"on_sphere": geometry.on_sphere, "rounds": []}
     info["is_thin"] = geometry.is_thin
     if geometry.space is not None and geometry.centred is not None:
         tensors |= {"centred": geometry.centred} | with_prefix("space.", geometry.space.state())
@@ -39,7 +51,7 @@ def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
     if naming := now.outcome.naming:
         tensors |= {"choice": naming.choice} | with_prefix("reach.", naming.reach._asdict())
         info["class_names"] = naming.names
-    for number, (outcome, labels, _, answers) in enumerate(rounds[-_UNDO_STEPS - 1 :]):
+    for number, (outcome, labels, _, answers) in enumerate(rounds):
         every = {"labels": labels, "confidence": outcome.confidence, "trust": outcome.trust.pairs}
         maybe = {"metric": outcome.metric, "classes": outcome.evidence.classes}
         own = every | {name: tensor for name, tensor in maybe.items() if tensor is not None}
@@ -47,27 +59,25 @@ def save(learner: Any, rounds: list[Round], path: PathLike) -> None:
         facts = {"answers": len(answers.links), "names": outcome.evidence.names}
         facts |= {"flip_rate": outcome.trust.flip_rate, "objective": str(outcome.objective)}
         info["rounds"].append(facts | {"gain": outcome.gain, "route": outcome.route})
-    FORMAT.save(path, tensors, info)
+    return tensors, info
 
 
-def load(cls: type, path: PathLike, device: Device) -> tuple[Any, list[Round]]:
-    """Return a learner with its settings, and its rounds."""
-    with FORMAT.reading(path) as (tensors, info):
-        tensors = {name: tensor.to(choose_device(device)) for name, tensor in tensors.items()}
-        geometry = _geometry(tensors, info)
-        given = read_matrix("given", tensors, len(geometry.point))
-        answers = Answers(*(tensors[name] for name in Answers._fields))
-        _check_range(answers.pairs, len(geometry.point))
-        rounds = [
-            _round(under_prefix(f"round{number}.", tensors), facts, geometry, given, answers)
-            for number, facts in enumerate(info["rounds"])
-        ]
-        if "choice" in tensors:
-            _check_range(tensors["choice"], len(info["class_names"]))
-            reach = NameReach(**under_prefix("reach.", tensors))
-            naming = Naming(info["class_names"], tensors["choice"], reach)
-            rounds = [x._replace(outcome=x.outcome._replace(naming=naming)) for x in rounds]
-        return unfitted(cls, info, device), rounds
+def restore(tensors: dict[str, Tensor], info: dict[str, Any]) -> list[Round]:
+    """Return the rounds of a :func:`state`, of any version."""
+    geometry = _geometry(tensors, info)
+    given = read_matrix("given", tensors, len(geometry.point))
+    answers = Answers(*(tensors[name] for name in Answers._fields))
+    _check_range(answers.pairs, len(geometry.point))
+    rounds = [
+        _round(under_prefix(f"round{number}.", tensors), facts, geometry, given, answers)
+        for number, facts in enumerate(info["rounds"])
+    ]
+    if "choice" in tensors:
+        _check_range(tensors["choice"], len(info["class_names"]))
+        reach = NameReach(**under_prefix("reach.", tensors))
+        naming = Naming(info["class_names"], tensors["choice"], reach)
+        rounds = [x._replace(outcome=x.outcome._replace(naming=naming)) for x in rounds]
+    return rounds
 
 
 def _geometry(tensors: dict[str, Tensor], info: dict[str, Any]) -> Geometry:

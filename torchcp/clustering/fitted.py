@@ -17,6 +17,7 @@ from torch import Tensor
 from torchcp.clustering import persistence
 from torchcp.clustering.graph.adjusted import Propagation
 from torchcp.clustering.numbering import name_clusters
+from torchcp.clustering.old_pickles import stored_form
 from torchcp.clustering.paper import paper_gain
 from torchcp.clustering.pipeline import Outcome
 from torchcp.clustering.predict import AffinityAssigner, Assigner
@@ -24,6 +25,7 @@ from torchcp.constraints import Constraints
 from torchcp.constraints.pairs import contradicted
 from torchcp.graph import Graph
 from torchcp.linalg.tensors import full_precision
+from torchcp.moved import Record
 from torchcp.propagation import E2CP, Scores
 from torchcp.propagation.affinity import Affinity, adjust_affinity
 from torchcp.runtime.devices import Device
@@ -33,10 +35,21 @@ from torchcp.runtime.randomness import make_generator
 from torchcp.spectral.eigenvectors import spectrum
 
 _LAZY = ("scores_", "affinity_", "embedding_", "route_", "gain_", "_constraints")
+_OWN_OBJECTS = {
+    "_outcome",
+    "_rounds",
+    "_assigner",
+    "_constraints",
+    "graph_",
+    "scores_",
+    "affinity_",
+}
 
 
 class FittedClusters(ClusterMixin, BaseEstimator):
     """The half of :class:`torchcp.ConstrainedSpectralClustering` that follows ``fit``."""
+
+    enforce = False  # For pickles of 0.1.0.
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
@@ -115,6 +128,32 @@ class FittedClusters(ClusterMixin, BaseEstimator):
     def load(cls, path: PathLike, *, device: Device = None) -> Self:
         """Read what :meth:`save` wrote, onto ``device`` or the CPU."""
         return persistence.load(cls, path, device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle torchcp's own objects in the versioned form of a file."""
+        plain = {k: x for k, x in super().__getstate__().items() if k not in _OWN_OBJECTS}
+        return plain | ({"_stored": self._packed()} if hasattr(self, "labels_") else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of 0.3.0 hold the objects themselves, and earlier ones records of them.
+        if "_stored" in state or any(isinstance(x, Record) for x in state.values()):
+            self._unpack(state)
+            gone = {"_stored", "_rounds", "_assigner", "_evidence", "_trust"}
+            state = {key: value for key, value in state.items() if key not in gone}
+        super().__setstate__(state)
+
+    def __copy__(self) -> Self:
+        twin: Any = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _packed(self) -> dict[str, Any]:
+        return persistence.FORMAT.pack(*persistence.results(self, *self._assigner.state()))
+
+    def _unpack(self, state: dict[str, Any]) -> None:
+        stored = state.get("_stored")
+        tensors, info = persistence.FORMAT.unpack(stored) if stored else stored_form(state)
+        persistence.take_results(self, tensors, info, tensors["graph.values"].device)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

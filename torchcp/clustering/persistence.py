@@ -21,6 +21,7 @@ from torchcp.runtime.storage import Format
 FORMAT = Format("torchcp.clustering", version=3)
 
 _ARRAYS = ("labels_", "pairs_", "links_", "trust_", "violated_", "contradictions_")
+_OPTIONAL = {"embedding_", "confidence_"}
 _VALUES = ("n_clusters_", "gain_", "flip_rate_", "route_")
 _ENTRIES = ("row", "col", "values")
 
@@ -37,8 +38,15 @@ def load(cls: type, path: PathLike, device: Device) -> Any:
 
 def state(model: Any) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Return all but the scores, which may be N×N and follow from the graph and the constraints."""
-    constraints, (tensors, info) = model._constraints, model._assigner.state()
-    arrays = [*_ARRAYS, "confidence_", *vars(model).keys() & {"embedding_"}]
+    tensors, info = results(model, *model._assigner.state())
+    return tensors, info | settings(model)
+
+
+def results(
+    model: Any, tensors: dict[str, Tensor], info: dict[str, Any]
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Add what the fit found to the state of its assigner."""
+    constraints, arrays = model._constraints, [*_ARRAYS, *vars(model).keys() & _OPTIONAL]
     tensors |= {name: torch.tensor(getattr(model, name), device="cpu") for name in arrays}
     tensors["groups"] = constraints.row_groups
     tensors |= matrix_state("graph", model.graph_.entries) | matrix_state("core", constraints.core)
@@ -49,7 +57,7 @@ def state(model: Any) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors |= matrix_state("adjusted", affinity.entries)
     info["objective_"] = None if math.isnan(model.objective_) else model.objective_
     info["by_label"], info["n_groups"] = constraints.by_label, constraints.core.shape[0]
-    return tensors, info | settings(model)
+    return tensors, info
 
 
 def settings(model: Any) -> dict[str, Any]:
@@ -74,8 +82,16 @@ def unfitted(cls: type, info: dict[str, Any], device: Device) -> Any:
 
 def restore(cls: type, tensors: dict[str, Tensor], info: dict[str, Any], device: Device) -> Any:
     """Return the model of a :func:`state`, of any version."""
-    model, place = unfitted(cls, info, device), choose_device(device)
-    arrays = [*_ARRAYS, *tensors.keys() & {"embedding_", "confidence_"}]
+    model = unfitted(cls, info, device)
+    take_results(model, tensors, info, choose_device(device))
+    return model
+
+
+def take_results(
+    model: Any, tensors: dict[str, Tensor], info: dict[str, Any], place: torch.device
+) -> None:
+    """Undo :func:`results`."""
+    arrays = [*_ARRAYS, *tensors.keys() & _OPTIONAL]
     vars(model).update({name: tensors[name].cpu().numpy() for name in arrays})
     vars(model).update({name: info[name] for name in _VALUES})
     tensors = {name: tensor.to(place) for name, tensor in tensors.items()}
@@ -90,7 +106,6 @@ def restore(cls: type, tensors: dict[str, Tensor], info: dict[str, Any], device:
     model.cluster_names_ = info.get("cluster_names_", [None] * model.n_clusters_)
     if "confidence_" not in tensors:
         model.confidence_ = _agreement(model.graph_.entries, tensors["labels_"]).cpu().numpy()
-    return model
 
 
 def matrix_state(name: str, matrix: SparseMatrix) -> dict[str, Tensor]:

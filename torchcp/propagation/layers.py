@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from numbers import Real
 from typing import Any
 
@@ -20,6 +21,9 @@ from torchcp.propagation.planning import Planner, Route
 from torchcp.propagation.scores import Scores
 from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.division import together
+from torchcp.runtime.storage import Format
+
+_FORMAT = Format("torchcp.layer", version=1)
 
 # A learnt α stays this far inside (0, 1), where the solver always converges.
 _MARGIN = 1e-4
@@ -78,6 +82,18 @@ class _Propagation(nn.Module):
             return routes.factored_route(a, b, core, self._solver)
         edges = graphs[0].entries if len(graphs) == 1 else None
         return routes.truncated_route(a, b, core, self._planner.keep, edges)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the settings as plain values, so that no private class is named."""
+        state = super().__getstate__()
+        settings = {name: asdict(state.pop(name)) for name in ("_solver", "_planner")}
+        return state | {"_stored": _FORMAT.pack({}, settings)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if stored := vars(self).pop("_stored", None):
+            _, given = _FORMAT.unpack(stored)
+            self._solver, self._planner = Solver(**given["_solver"]), Planner(**given["_planner"])
 
     def extra_repr(self) -> str:
         alphas = ", ".join(f"{alpha:.4g}" for alpha in self._current_alphas())

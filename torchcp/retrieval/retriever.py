@@ -27,6 +27,7 @@ from torchcp.runtime.storage import Format, under_prefix, with_prefix
 
 _FORMAT = Format("torchcp.retriever", version=3)
 _OPTIONS = ("width", "regression", "shared_space", "random_state")
+_FITTED = {"_widths", "_models", "_readout", "_shared", "_hubs", "_classes"}
 
 
 class CrossModalRetriever:
@@ -255,20 +256,35 @@ class CrossModalRetriever:
     @classmethod
     def _from_state(cls, tensors: dict[str, Tensor], info: dict[str, Any], device: Device) -> Self:
         retriever, target = cls(**info["options"], device=device), choose_device(device)
-        tensors = {key: value.to(target) for key, value in tensors.items()}
-        retriever._readout = Readout(info["kind"], tensors["prior"])
-        retriever._classes = info["classes"]
+        retriever._restore({key: value.to(target) for key, value in tensors.items()}, info)
+        return retriever
+
+    def _restore(self, tensors: dict[str, Tensor], info: dict[str, Any]) -> None:
+        target = tensors["prior"].device
+        self._readout = Readout(info["kind"], tensors["prior"])
+        self._classes = info["classes"]
         if shared := info.get("shared"):  # Version 1 knows of no shared space.
-            retriever._shared = SharedSpace(**shared)
+            self._shared = SharedSpace(**shared)
         for number, (name, each) in enumerate(info["sources"]):
             own = under_prefix(f"{number}.", tensors)
-            retriever._models[name] = SourceModel.from_state(own, each, target)
+            self._models[name] = SourceModel.from_state(own, each, target)
         # Versions 1 and 2 have no hubs, and a model of every source.
         if hubs := info.get("hubs"):
-            retriever._hubs = Hubs.from_state(under_prefix("hubs.", tensors), hubs)
-        widths = {name: len(model.space.origin) for name, model in retriever._models.items()}
-        retriever._widths = info.get("widths", widths)
-        return retriever
+            self._hubs = Hubs.from_state(under_prefix("hubs.", tensors), hubs)
+        widths = {name: len(model.space.origin) for name, model in self._models.items()}
+        self._widths = info.get("widths", widths)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fit in the versioned form of a file."""
+        plain = {key: value for key, value in vars(self).items() if key not in _FITTED}
+        return plain | ({"_stored": _FORMAT.pack(*self._state())} if self._widths else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Up to 0.3.0 a pickle holds the objects themselves, and may lack what came later.
+        widths = {name: len(model.space.origin) for name, model in state.get("_models", {}).items()}
+        vars(self).update(vars(CrossModalRetriever()) | {"_widths": widths} | state)
+        if stored := vars(self).pop("_stored", None):
+            self._restore(*_FORMAT.unpack(stored))
 
     def __repr__(self) -> str:
         return f"CrossModalRetriever(sources={list(self._widths)})"

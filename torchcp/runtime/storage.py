@@ -54,6 +54,15 @@ class Format:
         except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"{path} is damaged: {error!r}. Make it again.") from error
 
+    def pack(self, tensors: Mapping[str, Tensor], info: Mapping[str, Any]) -> dict[str, Any]:
+        """Return what a file would hold, for a pickle, which then names no private class."""
+        return {"format": self.name, "version": self.version, "tensors": tensors, "info": info}
+
+    def unpack(self, packed: Mapping[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """Undo :meth:`pack`, unless a later release did it."""
+        check_version(f"This pickle of {self.name}", packed["version"], self.version)
+        return packed["tensors"], packed["info"]
+
     def _check(self, path: PathLike, header: Mapping[str, str]) -> None:
         found = header.get("format", "plain safetensors")
         if found != self.name:
