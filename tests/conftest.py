@@ -1,12 +1,24 @@
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
-settings.load_profile("seeded")
+with suppress(ImportError):  # The GPU tests run without it.
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+    )
+    settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Collect only ``tests/gpu`` for ``-m gpu``, as the other files import more packages."""
+    everything = config.args_source == pytest.Config.ArgsSource.TESTPATHS
+    if everything and config.option.markexpr == "gpu":
+        config.args = [str(Path(__file__).parent / "gpu")]
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""Gloo processes that meet through a file and talk on loopback."""
+"""Processes that meet through a file and talk on loopback."""
 
 import os
 import sys
@@ -8,8 +8,10 @@ import torch
 import torch.distributed as dist
 
 
-def join_group(rank, folder, size=2):
+def join_group(rank, folder, size=2, backend="gloo"):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
+    if backend == "nccl":
+        torch.cuda.set_device(rank)
     store = (folder / "store").as_uri()
-    dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=size, rank=rank)
+    dist.init_process_group(backend, store, timedelta(seconds=120), world_size=size, rank=rank)

@@ -6,7 +6,7 @@ Both start from the features and the labels or pairs, and end with the features'
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -17,19 +17,24 @@ import torchcp
 from training.common.tables import print_table
 from training.common.timing import timed
 
-SIZES, K, ALPHA, CLASSES = (64, 256, 1024), 20, 0.6, 10
+SIZES, WIDTH, K, ALPHA, CLASSES = (64, 256, 1024), 512, 20, 0.6, 10
+HEADER = ["Batch", "torchcp", "Dense inverse", "Speed", "Gradient's error"]
 
 
 def ours(x: Tensor, constraints: Callable[[], torchcp.Constraints], layer: torchcp.E2CP) -> Tensor:
     return layer(torchcp.knn_graph(x, K), constraints()).to_dense()
 
 
-def plain(x: Tensor, z: Callable[[], Tensor]) -> Tensor:
-    """Eq. 12 as one would write it without a library."""
+def plain_graph(x: Tensor) -> Tensor:
     unit, identity = normalize(x), torch.eye(len(x), device=x.device)
     values, neighbors = (unit @ unit.T - 2 * identity).topk(K)
     w = torch.zeros_like(identity).scatter(1, neighbors, values.relu())
-    w = (w + w.T) / 2
+    return (w + w.T) / 2
+
+
+def plain(x: Tensor, z: Callable[[], Tensor]) -> Tensor:
+    """Eq. 12 as one would write it without a library."""
+    w, identity = plain_graph(x), torch.eye(len(x), device=x.device)
     scale = w.sum(dim=1).rsqrt()
     p = (1 - ALPHA) * torch.linalg.inv(identity - ALPHA * scale[:, None] * w * scale)
     return p @ z() @ p
@@ -56,9 +61,11 @@ def compare(x: Tensor, *forwards: Callable[[], Tensor]) -> list[str]:
     return [f"{1e3 * fast:.2f} ms", f"{1e3 * slow:.2f} ms", f"{slow / fast:.2f}×", f"{error:.0e}"]
 
 
-def rows(width: int, device: str) -> Iterator[list[str]]:
+def rows(
+    width: int, device: torch.device | str, sizes: Sequence[int] = SIZES
+) -> Iterator[list[str]]:
     layer = torchcp.E2CP(ALPHA)
-    for size in SIZES:
+    for size in sizes:
         classes = torch.arange(size, device=device) % CLASSES
         x = torch.randn(CLASSES, width).to(device)[classes] + 2 * torch.randn(size, width).to(
             device
@@ -76,12 +83,11 @@ def rows(width: int, device: str) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--width", type=int, default=512)
+    parser.add_argument("--width", type=int, default=WIDTH)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    header = ["Batch", "torchcp", "Dense inverse", "Speed", "Gradient's error"]
-    print_table(header, rows(arguments.width, arguments.device))
+    print_table(HEADER, rows(arguments.width, arguments.device))
 
 
 if __name__ == "__main__":

@@ -1,109 +1,151 @@
-"""Check a GPU against the CPU, and then print its speed tables.
+"""The speed of a GPU, beside the same work in plain dense torch, on generated items.
 
-    python -m training.speed.gpu [--device cuda:1] [--check-only]
+    python -m training.speed.gpu [--device cuda:1] [--smallest]
 
-The check needs no data. Tables whose data are not on this machine are left out.
+Each table goes on to larger sizes while its share of seven minutes lasts, so a faster device prints
+more rows. `pytest -m gpu` checks that the results are right.
 """
 
 import argparse
-import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
+from torch.nn.functional import normalize
 
 import torchcp
-from torchcp.runtime.devices import choose_device
-from torchcp.runtime.files import data_folder
-from training.accuracy.clustering.problems import EMBEDDED
+from torchcp.runtime.devices import best_device
+from torchcp.runtime.memory import fits
+from torchcp.spectral.kmeans import kmeans
 from training.common.tables import print_table
-from training.speed import fit
-from training.speed.scale import __main__ as scale
-from training.speed.scale.inputs import CLASSES, DEBIAN_FASHION_MNIST, FASHION_MNIST, generate
+from training.common.timing import timed
+from training.speed import batch
+from training.speed.batch import ALPHA, K
+from training.speed.scale.inputs import CLASSES, generate
 
-ITEMS = 1000
-# Of the norm. Rounding may swap a few neighbours, or entries at the edge of truncation.
-TOLERANCE = 1e-2
-
-Check = Callable[[Tensor, Tensor], dict[str, Tensor]]
-
-
-def propagate(x: Tensor, labels: Tensor, *, sources: int, **options: object) -> dict[str, Tensor]:
-    x = x.clone().requires_grad_()
-    graphs = [torchcp.knn_graph(part, 10, weights="gaussian") for part in x.chunk(sources, dim=1)]
-    pairs = torchcp.sample_pairs(labels, ITEMS, generator=torch.Generator().manual_seed(0))
-    layer = (torchcp.E2CP if sources == 1 else torchcp.MSCP)(0.6, **options)
-    scores = layer(*graphs, torchcp.Constraints.from_pairs(*pairs, size=ITEMS))
-    result = torchcp.adjust_affinity(graphs[0], scores) if sources == 1 else scores
-    dense = result.to_dense()
-    return {
-        "scores": dense,
-        "gradient": torch.autograd.grad(dense.square().sum(), x)[0],
-        "top 10": result.topk(10).values,
-        "MAP": torchcp.mean_average_precision(scores, labels, labels),
-    }
+SECONDS = 7 * 60
+# The N×N arrays that a dense peer holds at once, its backward included.
+DENSE_ARRAYS = 16
 
 
-def cluster(x: Tensor, labels: Tensor) -> dict[str, Tensor]:
-    must, cannot = torchcp.sample_pairs(labels, ITEMS, generator=torch.Generator().manual_seed(0))
-    model = torchcp.ConstrainedSpectralClustering(CLASSES, device=x.device, random_state=0)
-    model.fit(x, must_link=must, cannot_link=cannot)
-    return {"ARI": torch.tensor(adjusted_rand_score(labels, model.labels_))}
+class Problem(NamedTuple):
+    x: Tensor
+    labels: Tensor
+    pairs: tuple[Tensor, Tensor]
+
+    @classmethod
+    def generate(cls, size: int, device: torch.device) -> "Problem":
+        labels = torch.randint(CLASSES, (size,))
+        pairs = torchcp.sample_pairs(labels, size // 2)
+        return cls(generate(labels).to(device), labels.to(device), pairs)
+
+    def constraints(self, kind: str) -> torchcp.Constraints:
+        if kind == "pairs":
+            return torchcp.Constraints.from_pairs(*self.pairs, size=len(self.x)).to(self.x.device)
+        tenth = torch.arange(len(self.x), device=self.x.device) % 10 == 0
+        return torchcp.Constraints.from_labels(self.labels.where(tenth, -1))
 
 
-CHECKS: dict[str, Check] = {
-    "E2CP, dense": partial(propagate, sources=1, route="dense"),
-    "E2CP, factored": partial(propagate, sources=1, route="factored"),
-    "E2CP, truncated": partial(propagate, sources=1, route="truncated"),
-    "E2CP, exact": partial(propagate, sources=1, exact=True),
-    "MSCP": partial(propagate, sources=2),
-    "Estimator": cluster,
+def search(problem: Problem, dense: bool) -> str:
+    x = normalize(problem.x)
+    if dense:
+        (x @ x.T).topk(K + 1)
+    else:
+        torchcp.knn_graph(x, K, search="exact")
+    return ""
+
+
+def layer(kind: str, problem: Problem, dense: bool) -> str:
+    """Go from features to the scores of 256 rows, and back to the features' gradient."""
+    x, z = problem.x.detach().requires_grad_(), problem.constraints(kind)
+    if dense:
+        scores, route = batch.plain(x, z.to_dense)[:256], ""
+    else:
+        found = torchcp.E2CP(ALPHA)(torchcp.knn_graph(x, K, search="exact"), z)
+        scores, route = found.block(slice(256)), found.route
+    scores.square().sum().backward()
+    return route
+
+
+def cluster(problem: Problem, dense: bool) -> str:
+    if dense:
+        found = published(problem.x, problem.constraints("pairs")).cpu()
+    else:
+        model = torchcp.ConstrainedSpectralClustering(CLASSES, search="exact", random_state=0)
+        must, cannot = problem.pairs
+        found = model.fit(problem.x, must_link=must, cannot_link=cannot).labels_
+    return f"ARI {adjusted_rand_score(problem.labels.cpu(), found):.2f}"
+
+
+def published(x: Tensor, z: torchcp.Constraints) -> Tensor:
+    """Eq. 12 and 13, and k-means of the eigenvectors."""
+    scores = batch.plain(x, z.to_dense).clamp(-1, 1)
+    w = scores.clamp(min=0) + batch.plain_graph(x) * (1 - scores.abs())
+    scale = w.sum(dim=1).rsqrt()
+    vectors = torch.linalg.eigh(scale[:, None] * w * scale).eigenvectors[:, -CLASSES:]
+    return kmeans(normalize(vectors), CLASSES, 10, torch.Generator().manual_seed(0))
+
+
+TABLES: dict[str, Callable[[Problem, bool], str]] = {
+    "Neighbours": search,
+    "Graph, layer and backward, by labels": partial(layer, "labels"),
+    "Graph, layer and backward, by pairs": partial(layer, "pairs"),
+    "A clustering by pairs": cluster,
 }
 
 
-def differences(device: torch.device) -> dict[tuple[str, str], float]:
-    """Return how far each result on ``device`` is from the CPU's, relative to its norm."""
-    torch.manual_seed(0)
-    labels = torch.randint(CLASSES, (ITEMS,))
-    x, found = generate(labels), {}
-    for name, check in CHECKS.items():
-        expected = check(x, labels)
-        for what, result in check(x.to(device), labels).items():
-            found[name, what] = (
-                (result.cpu() - expected[what]).norm() / expected[what].norm()
-            ).item()
-    return found
+def measure(work: Callable[[], str], device: torch.device) -> tuple[float, str]:
+    def to_the_end() -> str:
+        note = work()
+        torch.ones(1, device=device).item()  # A GPU's queue has to run out.
+        return note
+
+    return timed(to_the_end, runs=3, patience=0.5)
 
 
-def speed_tables(device: str) -> None:
-    if all((data_folder() / EMBEDDED[name][0]).exists() for name in fit.COLLECTIONS):
-        fit.main(["--device", device])
-    cases = [*scale.ON_GIVEN_GRAPHS, "gradients-labels", "gradients-pairs"]
-    if FASHION_MNIST.exists() or DEBIAN_FASHION_MNIST.exists():
-        cases += ["estimator", "layers", "scikit-learn"]
-    scale.main(["--device", device, "--cases", *cases])
+def rows(
+    work: Callable[[Problem, bool], str], device: torch.device, seconds: float
+) -> Iterator[list[str]]:
+    """Double the items. Ours then take at most four times as long, and the peer eight."""
+    end, size, ours, theirs = time.monotonic() + seconds, 2000, 0.0, 0.0
+    for dense in (False, True):  # The first call loads kernels and libraries.
+        work(Problem.generate(1100, device), dense)
+    while True:
+        problem = Problem.generate(size, device)
+        ours, note = measure(partial(work, problem, False), device)
+        row = [f"{size:,}", f"{ours:.3f} s {note}".strip(), "Too large", ""]
+        in_time = size == 2000 or 8 * theirs < (end - time.monotonic()) / 3
+        if in_time and fits(DENSE_ARRAYS * 4 * size**2, device):
+            theirs, note = measure(partial(work, problem, True), device)
+            row[2:] = f"{theirs:.3f} s {note}".strip(), f"{theirs / ours:.1f}×"
+        yield row
+        size *= 2
+        if size > 1_100_000 or time.monotonic() + 6 * ours + 1 > end:
+            return
 
 
-def main(argv: list[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda")
-    parser.add_argument("--check-only", action="store_true")
-    arguments = parser.parse_args(argv)
+    parser.add_argument("--device", help="a GPU if there is one, unless given")
+    parser.add_argument("--smallest", action="store_true", help="only try that it all runs")
+    arguments = parser.parse_args()
     try:
-        device = choose_device(arguments.device)
+        device = best_device(arguments.device)
     except ValueError as error:
         parser.error(str(error))
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
-    print(f"{name}, torch {torch.__version__}")
-    found = differences(device)
-    rows = ([*key, f"{x:.0e}", "yes" if x <= TOLERANCE else "NO"] for key, x in found.items())
-    print_table(["Check", "Result", "Difference from the CPU", "Agrees"], rows)
-    if not all(x <= TOLERANCE for x in found.values()):
-        sys.exit("The device disagrees with the CPU. Please report the table above.")
-    if not arguments.check_only:
-        speed_tables(arguments.device)
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
+    print(f"{name}, torch {torch.__version__}. Above 1×, torchcp is faster.")
+    torch.manual_seed(0)
+    end = time.monotonic() + (0 if arguments.smallest else SECONDS)
+    sizes = batch.SIZES[:2] if arguments.smallest else batch.SIZES
+    print_table(batch.HEADER, batch.rows(batch.WIDTH, device, sizes))
+    for done, (title, work) in enumerate(TABLES.items()):
+        share = (end - time.monotonic()) / (len(TABLES) - done)
+        print_table([title, "torchcp", "Dense torch", "Speed"], rows(work, device, share))
 
 
 if __name__ == "__main__":
