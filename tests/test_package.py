@@ -138,3 +138,23 @@ def test_the_library_imports_io_only_when_it_needs_it():
     paths = [path for folder in ("data", "tasks", "report") for path in sources(folder)]
     eager = [path for path in paths if "io" in map(folder_of, imports(path, at_once=True))]
     assert {path.relative_to(PACKAGE).as_posix() for path in eager} <= USE_FILES
+
+
+SET_UP_WIKIPEDIA = """
+import sys, torchcp
+
+data = torchcp.data.WikipediaDataModule()
+data.prepare_data()
+data.setup()
+files = [vars(x).get("__file__") for name, x in sys.modules.items() if name.startswith("torchcp")]
+print(*filter(None, files), sep="\\n")
+"""
+
+
+def test_the_benchmark_loads_little_of_the_package_and_none_of_the_application(real_data):
+    real_data("wikipedia")
+    run = subprocess.run([sys.executable, "-c", SET_UP_WIKIPEDIA], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    paths = list(map(Path, run.stdout.splitlines()))
+    assert not [path for path in paths if path.is_relative_to(PACKAGE / "app")]
+    assert 0 < sum(path.read_bytes().count(b"\n") for path in paths) < 5000
