@@ -166,6 +166,21 @@ def unguarded(cell: str) -> str:
     return cell[2:-1] if re.fullmatch(r'="[^"]*"', cell) else cell
 
 
+def _too_wide(grid: Grid, line: int, cells: list[str], width: int) -> ValueError:
+    if not grid.worksheet:
+        return ValueError(
+            f"{grid.path}, {grid.unit} {line}: {len(cells)} cells stand under {width} column "
+            "names. Name every column, and put quotes around a cell that holds the separator."
+        )
+    from openpyxl.utils import get_column_letter
+
+    return ValueError(
+        f"{grid.path}, sheet {grid.worksheet.name!r}: cell {get_column_letter(len(cells))}{line} "
+        f"holds {cells[-1][:60]!r}, in a column that has no name. Name the column in the header, "
+        "or move the cell to another sheet."
+    )
+
+
 def _squared(grid: Grid, header: list[str] | None, rows: list[Row]) -> Table:
     widths = {len(row.cells) for row in rows}
     if header and widths == {len(header) + 1} and not any(map(is_known_name, header)):
@@ -173,10 +188,7 @@ def _squared(grid: Grid, header: list[str] | None, rows: list[Row]) -> Table:
     width = len(header) if header else max(widths, default=0)
     for line, cells in rows:
         if len(cells) > width:
-            raise ValueError(
-                f"{grid.path}, {grid.unit} {line}: {len(cells)} cells stand under {width} column "
-                "names. Name every column, and put quotes around a cell that holds the separator."
-            )
+            raise _too_wide(grid, line, cells, width)
         cells.extend([""] * (width - len(cells)))
     if not header and not rows:
         raise ValueError(
