@@ -1,36 +1,21 @@
-"""Choosing a sheet, reading other programs' workbooks, and giving a workbook back whole."""
+"""Choosing a sheet, reading other programs' workbooks, and what can go wrong with one."""
 
+import gc
+import re
+import tempfile
 import zipfile
 from datetime import date, datetime
 
 import openpyxl
 import pytest
-from openpyxl.chart import BarChart, Reference
-from openpyxl.styles import Font
-from openpyxl.worksheet.table import Table
-from python_calamine import CalamineWorkbook
 
+from tests.io.files.books import ADDED, MESSAGES, ROWS, workbook
 from torchcp.app.corrections.details import write_details
-from torchcp.app.corrections.previous import read_previous
-from torchcp.io import read_labels, read_sheet, write_table
+from torchcp.io import read_sheet, write_table
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*seems a total")
 
-MESSAGES = [f"Please look into case {letter} for me" for letter in "ABCDEFGHIJKL"]
-ROWS = [("Ticket No", "Opened", "Message")]
-ROWS += [(at + 1, date(2024, 3, at + 1), text) for at, text in enumerate(MESSAGES)]
 SUMMARY = [("Metric", "Notes"), ("Solved", "Tickets solved this week"), ("Open", "All the others")]
-ADDED = {"cluster": [0, 1] * 6, "name": ["=1+1", "a <b> & c"] * 6, "confidence": [0.5] * 12}
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    return book
 
 
 def save_xlsx(path, **sheets):
@@ -116,73 +101,47 @@ def test_a_small_workbook_that_unfolds_to_a_vast_one_is_refused(tmp_path):
             read_sheet(tmp_path / name)
 
 
-@pytest.fixture
-def styled(tmp_path):
-    """A title, a formula with its value, a filter, a total and a chart, beside a larger sheet."""
-    rows = [("March",), (), *((None, *row) for row in ROWS), (None, "Total", 12)]
-    book = workbook(Archive=ROWS * 3, Tickets=rows)
-    sheet = book["Tickets"]
-    sheet["E3"], sheet["E4"], sheet["E3"].font = "Twice", "=B4*2", Font(bold=True)
-    sheet["B4"].number_format, sheet.auto_filter.ref = "0.0", "B3:E15"
-    (chart := BarChart()).add_data(Reference(sheet, 2, 4, 2, 15))
-    sheet.add_chart(chart, "L2")
-    book.save(plain := tmp_path / "plain.xlsx")
-    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(tmp_path / "in.xlsx", "w") as new:
-        for name in old.namelist():
-            new.writestr(name, old.read(name).replace(b"</f><v></v>", b"</f><v>2</v>"))
-    with pytest.warns(UserWarning, match="total"):
-        return read_sheet(tmp_path / "in.xlsx", sheet="Tickets")
+def test_a_stray_note_is_named_by_its_cell(tmp_path):
+    book = workbook(Tickets=ROWS)
+    book.active["F44"] = "Ask Legal"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match="'Tickets': cell F44 holds 'Ask Legal', in a column that"):
+        read_sheet(tmp_path / "t.xlsx")
 
 
-def parts(path):
-    with zipfile.ZipFile(path) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
+@pytest.mark.parametrize("repeats", [1, 500])
+def test_a_full_disk_is_named_and_leaves_the_old_workbook(tmp_path, repeats):
+    """A limit on the size of files fails the same writes, the temporary ones too."""
+    resource = pytest.importorskip("resource")
+    save_xlsx(path := tmp_path / "t.xlsx", Tickets=ROWS)
+    sheet, before = read_sheet(path), path.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for write in (
+        lambda: write_table(path, ROWS[0], ROWS[1:] * repeats),
+        lambda: write_details(path, sheet, ADDED),
+    ):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+        try:
+            with pytest.raises(OSError, match="File too large"):
+                write()
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    gc.collect()  # A writer that was left open would complain now.
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [before]
 
 
-def test_a_workbook_comes_back_with_three_more_columns(styled, tmp_path):
-    before = parts(styled.path)
-    styled.path.write_text("The user has since saved something else here.")
-    write_details(out := tmp_path / "out.xlsx", styled, ADDED)
-    changed = [name for name, data in parts(out).items() if data != before.pop(name)]
-    assert (changed, before) == (["xl/worksheets/sheet2.xml"], {})
+def test_a_sheet_that_a_full_temporary_folder_cut_short_is_not_written(tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
+    limits, save = resource.getrlimit(resource.RLIMIT_FSIZE), openpyxl.Workbook.save
 
-    sheet = openpyxl.load_workbook(out)["Tickets"]
-    assert [cell.value for cell in sheet[3][4:]] == ["Twice", *ADDED]
-    assert [cell.value for cell in sheet[4][4:]] == ["=B4*2", 0, "=1+1", 0.5]
-    assert (sheet["G4"].data_type, sheet["G3"].font.b, sheet["G16"].value) == ("s", True, None)
-    assert (sheet["B4"].number_format, sheet.auto_filter.ref) == ("0.0", "B3:H15")
-    values = CalamineWorkbook.from_path(out).get_sheet_by_name("Tickets").to_python()
-    assert values[3][4:] == [2, 0, "=1+1", 0.5]
-    assert read_labels(out, styled) == ADDED["name"]
-    assert read_previous(out, styled).tolist() == ADDED["cluster"]
+    def cramped(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        try:
+            save(*arguments)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
-
-def test_a_second_run_writes_over_the_columns_of_the_first(styled, tmp_path):
-    write_details(out := tmp_path / "out.xlsx", styled, ADDED)
-    added = ADDED | {"name": [None] + ["new"] * 11}
-    write_details(again := tmp_path / "again.xlsx", read_sheet(out, sheet="Tickets"), added)
-    sheet = openpyxl.load_workbook(again)["Tickets"]
-    assert (sheet.max_column, [cell.value for cell in sheet["G"][3:15]]) == (8, added["name"])
-
-
-def test_a_formatted_table_takes_the_columns_in_or_says_why_not(tmp_path):
-    def extended(second):
-        book = workbook(Tickets=[("Ticket No", second, "Message"), *ROWS[1:]])
-        book.active.add_table(Table(displayName="Tickets", ref="A1:C13"))
-        book.save(tmp_path / "in.xlsx")
-        write_details(tmp_path / "out.xlsx", read_sheet(tmp_path / "in.xlsx"), ADDED)
-        sheet = openpyxl.load_workbook(tmp_path / "out.xlsx").active
-        table = sheet.tables["Tickets"]
-        assert table.column_names == [cell.value for cell in sheet[table.ref][0]]
-        return table.ref
-
-    assert extended("Opened") == "A1:F13"
-    with pytest.warns(UserWarning, match="'Tickets' has a column 'name'.*before you sort"):
-        assert extended("name") == "A1:C13"
-
-
-def test_characters_that_xml_forbids_leave_a_workbook_that_opens(tmp_path):
-    odd, shown = "a\uffff\ufffe\x01b", "a\ufffd\ufffd\ufffdb"
-    write_table(path := tmp_path / "t.xlsx", ["text"], [[odd], ["A dog"]])
-    write_details(out := tmp_path / "out.xlsx", read_sheet(path), {"name": [odd, "dog"]})
-    assert list(openpyxl.load_workbook(out).active.values)[1] == (shown, shown)
+    monkeypatch.setattr(openpyxl.Workbook, "save", cramped)
+    with pytest.raises(OSError, match=re.escape(tempfile.gettempdir())):
+        write_table(tmp_path / "t.xlsx", ROWS[0], ROWS[1:3])
+    assert list(tmp_path.iterdir()) == []

@@ -5,18 +5,19 @@ openpyxl would lose shapes, slicers and sparklines, and the value of every formu
 """
 
 import io
-import posixpath
 import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lxml import etree
+from openpyxl.formula.translate import Translator
 from openpyxl.utils import column_index_from_string, get_column_letter, range_boundaries
 
 from torchcp.io.files.grid import Worksheet
-from torchcp.io.files.workbooks.writing import column_width, storable_text
+from torchcp.io.files.workbooks import layout
+from torchcp.io.files.workbooks.package import Package, child
+from torchcp.io.files.workbooks.writing import MOST_COLUMNS, column_width, storable_text
 from torchcp.runtime.file_sizes import check_memory
 
 Column = Mapping[int, str | float | None]
@@ -24,6 +25,7 @@ Column = Mapping[int, str | float | None]
 
 _PLAIN_WORKBOOK = b"spreadsheetml.sheet.main+xml"
 _TREE_BYTES = 12  # Of memory, for a byte of a sheet's XML.
+_SPACE = "{http://www.w3.org/XML/1998/namespace}space"
 
 
 def can_extend(sheet: Worksheet) -> bool:
@@ -44,7 +46,7 @@ def extend_workbook(
     renamed: Mapping[int, Column],
 ) -> None:
     """Write the workbook with columns added, and others, by number from 1, replaced or renamed."""
-    package = _Package(sheet.workbook)
+    package = Package(sheet.workbook)
     part = package.sheet_part(sheet.name)
     check_memory(path, _TREE_BYTES * package.archive.getinfo(part).file_size)
     root = package.edit(part)
@@ -54,66 +56,68 @@ def extend_workbook(
     rows = _numbered(root.iterfind("{*}sheetData/{*}row"))
     lines = {line for column in (*changed.values(), *added) for line in column}
     cells = {line: _numbered(rows[line].iterfind("{*}c")) for line in lines}
-    # A formula without a stored value reads as empty, yet its column is taken.
-    last = max(at for row in cells.values() for at, cell in row.items() if len(cell))
+    last = _last_taken(root, rows, cells)
+    if last + len(added) > MOST_COLUMNS:
+        raise ValueError(
+            f"The sheet {sheet.name!r} has no free column for the results. Write .csv."
+        )
     new = dict(enumerate(added, start=last + 1))
+    if changed:
+        _detach_formulas(root, tables, changed)
+        package.recalculate()
+    layout.unmerge(root, replaced)
     for at, column in {**changed, **new}.items():
         for line, value in column.items():
             _fill(_cell(rows[line], cells[line], line, at), value)
+    for at, column in {**replaced, **new}.items():
+        if at in new or any(at in span for span in layout.hidden_columns(root)):
+            layout.show_column(root, at, column_width(list(column.values())))
     if new:
         header = min(added[0])
+        edge = max(at for at, cell in cells[header].items() if at <= last and len(cell))
+        style = cells[header][edge].get("s", "0")
         for at, column in new.items():
-            cells[header][at].set("s", cells[header].get(last, {}).get("s", "0"))
-            _set_width(root, at, column_width(list(column.values())))
-        _widen(root.find("{*}dimension"), max(new))
-        _widen(root.find("{*}autoFilter"), max(new))
+            for line in column:  # The format of an empty cell may make a number a date, or hide it.
+                cells[line][at].set("s", style if line == header else "0")
+        for name in package.named_ranges(sheet.name, "_xlnm._FilterDatabase", "_xlnm.Print_Area"):
+            # A print area that leaves out the table's last column is meant to.
+            least = edge if name.get("name").endswith("Area") else 1
+            name.text = layout.widened(name.text or "", header, max(new), reaching=least)
+        _widen(root, header, max(new))
         names = [str(column[header]) for column in added]
         for table in tables:
             _extend_table(table, header, last, names)
     package.save(path)
 
 
-class _Package:
-    """The parts of a workbook, of which those that were asked for as XML are written anew."""
+def _last_taken(root: Any, rows: dict[int, Any], cells: dict[int, dict[int, Any]]) -> int:
+    """Return the last column that the table's rows use, or that hides something in other rows."""
+    # A formula without a stored value reads as empty, yet its column is taken.
+    taken = {at for row in cells.values() for at, cell in row.items() if len(cell)}
+    taken |= {xs[-1] for xs, ys in layout.merged_ranges(root) if not cells.keys().isdisjoint(ys)}
+    hidden = layout.hidden_columns(root)
+    for line in rows.keys() - cells.keys() if hidden else ():
+        filled = (at for at, cell in _numbered(rows[line].iterfind("{*}c")).items() if len(cell))
+        taken.update(at for at in filled if any(at in span for span in hidden))
+    return max(taken)
 
-    def __init__(self, data: bytes) -> None:
-        self.archive = zipfile.ZipFile(io.BytesIO(data))
-        self._edited: dict[str, Any] = {}
 
-    def related(self, part: str, kind: str) -> dict[str, str]:
-        folder, name = posixpath.split(part)
-        listing = posixpath.join(folder, "_rels", f"{name}.rels")
-        links = self._parse(listing) if listing in self.archive.namelist() else ()
-        targets = {
-            x.get("Id"): x.get("Target") for x in links if x.get("Type").endswith(f"/{kind}")
-        }
-        return {
-            key: posixpath.normpath(posixpath.join("/", folder, target)).lstrip("/")
-            for key, target in targets.items()
-        }
-
-    def sheet_part(self, name: str) -> str:
-        (book,) = self.related("", "officeDocument").values()
-        sheet = next(x for x in self._parse(book).iter("{*}sheet") if x.get("name") == name)
-        key = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
-        return self.related(book, "worksheet")[key]
-
-    def edit(self, part: str) -> Any:
-        self._edited[part] = self._parse(part)
-        return self._edited[part]
-
-    def save(self, path: Path) -> None:
-        with zipfile.ZipFile(path, "w") as copy:
-            for part in self.archive.infolist():
-                if (root := self._edited.get(part.filename)) is None:
-                    data = self.archive.read(part)
-                else:
-                    data = etree.tostring(root, encoding="UTF-8", standalone=True)
-                copy.writestr(part, data, zipfile.ZIP_DEFLATED)
-
-    def _parse(self, part: str) -> Any:
-        parser = etree.XMLParser(resolve_entities=False, remove_comments=True)
-        return etree.fromstring(self.archive.read(part), parser)
+def _detach_formulas(root: Any, tables: list[Any], changed: Mapping[int, Column]) -> None:
+    """Keep other cells from depending on the formulas that are about to be overwritten."""
+    places = {(at, line) for at, column in changed.items() for line in column}
+    firsts = {}  # Only the first cell of a shared formula spells it out.
+    for formula in root.iterfind("{*}sheetData/*/*[@r]/{*}f[@t='shared']"):
+        place, key = formula.getparent().get("r"), formula.get("si")
+        if formula.text and range_boundaries(place)[:2] in places:
+            firsts[key] = Translator(f"={formula.text}", place)
+        elif key in firsts:
+            formula.attrib.clear()
+            formula.text = firsts[key].translate_formula(place)[1:]
+    for table in tables:
+        left, top = range_boundaries(table.get("ref"))[:2]
+        for at, column in enumerate(table.find("{*}tableColumns"), start=left):
+            if (at, top) in places:
+                column[:] = [x for x in column if not x.tag.endswith("}calculatedColumnFormula")]
 
 
 def _numbered(elements: Any) -> dict[int, Any]:
@@ -126,13 +130,9 @@ def _numbered(elements: Any) -> dict[int, Any]:
     return found
 
 
-def _child(parent: Any, tag: str, **attributes: str) -> Any:
-    return etree.SubElement(parent, etree.QName(etree.QName(parent).namespace, tag), attributes)
-
-
 def _cell(row: Any, cells: dict[int, Any], line: int, at: int) -> Any:
     if at not in cells:
-        cells[at] = _child(row, "c", r=f"{get_column_letter(at)}{line}")
+        cells[at] = child(row, "c", r=f"{get_column_letter(at)}{line}")
         row.insert(sum(other < at for other in cells), cells[at])
         row.attrib.pop("spans", None)
     return cells[at]
@@ -140,26 +140,21 @@ def _cell(row: Any, cells: dict[int, Any], line: int, at: int) -> Any:
 
 def _fill(cell: Any, value: str | float | None) -> None:
     cell[:] = []
+    for metadata in ("cm", "vm"):  # Of the formula or the picture that it held.
+        cell.attrib.pop(metadata, None)
     cell.set("t", "inlineStr" if isinstance(value, str) else "n")
     if isinstance(value, str):
-        _child(_child(cell, "is"), "t").text = storable_text(value)
+        (text := child(child(cell, "is"), "t")).text = storable_text(value)
+        if value != value.strip():
+            text.set(_SPACE, "preserve")
     elif value is not None:
-        _child(cell, "v").text = str(value)
+        child(cell, "v").text = str(value)
 
 
-def _set_width(root: Any, at: int, width: int) -> None:
-    if (columns := root.find("{*}cols")) is None:
-        root.find("{*}sheetData").addprevious(columns := _child(root, "cols"))
-    if all(int(column.get("max")) < at for column in columns):
-        _child(columns, "col", min=str(at), max=str(at), width=str(width), customWidth="1")
-
-
-def _widen(element: Any, right: int) -> None:
-    """Take the new columns into a range. Sorting by a filter moves only the cells inside it."""
-    if element is not None and (found := element.get("ref", "").partition(":"))[2]:
-        corner = found[2].lstrip("$ABCDEFGHIJKLMNOPQRSTUVWXYZ")
-        right = max(right, range_boundaries(element.get("ref"))[2] or 0)
-        element.set("ref", f"{found[0]}:{get_column_letter(right)}{corner}")
+def _widen(root: Any, header: int, right: int) -> None:
+    """Take the new columns into the ranges. Sorting by a filter moves only the cells inside it."""
+    for element in root.iter("{*}dimension", "{*}table", "{*}autoFilter", "{*}sortState"):
+        element.set("ref", layout.widened(element.get("ref", ""), header, right))
 
 
 def _extend_table(table: Any, header: int, last: int, names: list[str]) -> None:
@@ -178,7 +173,6 @@ def _extend_table(table: Any, header: int, last: int, names: list[str]) -> None:
         )
         return
     for key, name in enumerate(names, start=1 + max(int(column.get("id")) for column in columns)):
-        _child(columns, "tableColumn", id=str(key), name=name)
+        child(columns, "tableColumn", id=str(key), name=name)
     columns.set("count", str(len(columns)))
-    for element in (table, table.find("{*}autoFilter")):
-        _widen(element, last + len(names))
+    _widen(table, header, last + len(names))

@@ -26,6 +26,7 @@ _Sheets = dict[str, Callable[[], Iterator[tuple[int, list[str]]]]]
 
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _TOP_ROWS = 200
+_ESCAPE = re.compile("_x00(0D|5F)_")  # A carriage return, and an underscore that begins no escape.
 
 
 def is_workbook(path: Path) -> bool:
@@ -96,7 +97,7 @@ def _shown_rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
 
 def _shown(cell: Any) -> str:
     if isinstance(cell.value, str):
-        return cell.value.replace("_x000D_", "")  # Excel's spelling of a carriage return.
+        return _ESCAPE.sub(lambda found: "_" * (found[1] == "5F"), cell.value)
     text = as_cell(cell.value)
     if text.isdecimal() and re.fullmatch("00+", cell.number_format or ""):
         return str(text).zfill(len(cell.number_format))

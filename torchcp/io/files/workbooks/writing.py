@@ -1,20 +1,28 @@
 """Writing an Excel workbook that is ready to read and to correct."""
 
 import datetime
+import errno
+import io
 import json
+import os
 import re
+import tempfile
+import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 # Excel's own limits.
-_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS, _LARGEST_EXACT = 1_048_576, 16_384, 32_767, 10**15
+_MOST_ROWS, MOST_COLUMNS, _MOST_CHARACTERS, _LARGEST_EXACT = 1_048_576, 16_384, 32_767, 10**15
 _NARROWEST, _WIDEST = 8, 70
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_LIKE_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # A spreadsheet shows _x0041_ as A.
 
 
 def write_workbook(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Write one sheet with a bold header that stays in view, filters, and columns wide enough."""
+    from lxml.etree import SerialisationError
     from openpyxl import Workbook
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
@@ -31,10 +39,19 @@ def write_workbook(path: Path, header: Sequence[str], rows: Sequence[Sequence[An
     names = [_text_cell(sheet, name) for name in header]
     for name in names:
         name.font = Font(bold=True)
-    sheet.append(names)
-    for row in rows:
-        sheet.append([_text_cell(sheet, v) if isinstance(v, str) else v for v in row])
-    book.save(path)
+    try:
+        sheet.append(names)
+        for row in rows:
+            sheet.append([_text_cell(sheet, v) if isinstance(v, str) else v for v in row])
+        book.save(packed := io.BytesIO())
+        if not zipfile.ZipFile(packed).read(sheet.path[1:]).endswith(b"</worksheet>"):
+            raise SerialisationError("IO_ENOSPC")  # lxml is silent if only its last write fails.
+    except SerialisationError as error:  # openpyxl keeps the sheet in a temporary file.
+        with suppress(Exception):  # Left open, it would fail again when it is collected.
+            sheet.close()
+        code = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
+        raise OSError(code, os.strerror(code), tempfile.gettempdir()) from error
+    path.write_bytes(packed.getvalue())
 
 
 def column_width(cells: Sequence[Any]) -> int:
@@ -44,8 +61,8 @@ def column_width(cells: Sequence[Any]) -> int:
 
 
 def storable_text(text: str) -> str:
-    """Replace the characters that XML forbids, of which one makes a workbook unreadable."""
-    return _NOT_XML.sub("\ufffd", text)
+    """Escape a text. One character that XML forbids would make a workbook unreadable."""
+    return _LIKE_ESCAPE.sub("_x005F_", _NOT_XML.sub("\ufffd", text))
 
 
 def _storable(value: Any) -> Any:
@@ -58,7 +75,7 @@ def _storable(value: Any) -> Any:
 
 
 def _check_fits(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    if len(rows) >= _MOST_ROWS or len(header) > _MOST_COLUMNS:
+    if len(rows) >= _MOST_ROWS or len(header) > MOST_COLUMNS:
         shape = f"{len(rows):,} rows of {len(header):,} columns"
         raise ValueError(f"A workbook cannot hold {shape}. Write .csv or .parquet.")
     for line, row in enumerate(rows, start=2):
