@@ -1,7 +1,7 @@
 import pytest
 
 from tests.app.review.reviews import open_session, write_input
-from training.common.browser import serving
+from training.common.browser import chromium, serving
 
 
 @pytest.fixture
@@ -34,6 +34,27 @@ def session(source, answers, spread):
 def address(session):
     with serving(session) as server:
         yield server.address
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser, address):
+    """The opened page, which must neither raise an error nor ask any other address for a thing."""
+    errors, requests = [], []
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("console", lambda x: "Security Policy" in x.text and errors.append(x.text))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        yield page
+    assert errors == []
+    assert [url for url in requests if not url.startswith((address, "blob:"))] == []
 
 
 @pytest.fixture

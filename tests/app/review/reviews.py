@@ -45,12 +45,25 @@ def write_input(folder, kind):
     return folder / "tickets.csv"
 
 
-def open_session(source, answers, spread=1.0, class_names=None, **tables):
-    """Review real files, with features that stand in for their embeddings."""
+def write_rows(folder, items, ids):
+    """Write a sheet of some items, with ids of their ``"own"``, ``"counted"`` ones, or none."""
+    texts = [f"About my {TOPICS[CLASSES[x]]}, note {x} of the day" for x in items]
+    column = {"own": [f"T-{x}" for x in items], "counted": range(1, len(items) + 1)}.get(ids)
+    columns = {"id": column, "text": texts} if column else {"text": texts}
+    write_table(folder / "sheet.csv", list(columns), zip(*columns.values(), strict=True))
+    return folder / "sheet.csv"
+
+
+def reopen(source, rows, **flags):
+    return open_session(source, source.with_name("answers.csv"), rows=rows, **flags)
+
+
+def open_session(source, answers, spread=1.0, class_names=None, rows=None, **tables):
+    """Review real files, with some ``rows`` of the features in place of their embeddings."""
     collection = Collection.read(source, **tables)
     store = Store(answers, collection)
-    count = len(collection.items)
-    items = replace(collection.items, vectors=torch.from_numpy(features(spread)[:count]))
+    vectors = features(spread)[rows or slice(len(collection.items))]
+    items = replace(collection.items, vectors=torch.from_numpy(vectors))
     collection = replace(collection.keeping(items.without_blanks()), class_names=class_names)
     return Session(collection, store, ActiveClustering(random_state=0))
 

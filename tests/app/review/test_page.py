@@ -8,37 +8,16 @@ import pytest
 from playwright.sync_api import expect
 from sklearn.metrics import adjusted_rand_score
 
+from tests.app.review.clicks import download, open_group, said, select
 from tests.app.review.reviews import CLASSES, MARKUP, edit, features, rows_of, same_class
 from torchcp.app.review.record import Answer
 from torchcp.app.workflows.clustering.assigning import ClusterModel
 from torchcp.io.table.table import read_table
-from training.common.browser import answer, chromium, find_chromium
+from training.common.browser import answer, find_chromium
 
 pytestmark = pytest.mark.skipif(not find_chromium(), reason="needs Chromium: apt install chromium")
 both_kinds = pytest.mark.parametrize("kind", ["pictures", "texts"])
 overlapping = pytest.mark.parametrize("spread", [3.5])
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser, address):
-    """The opened page, which must neither raise an error nor ask any other address for a thing."""
-    errors, requests = [], []
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda x: "Security Policy" in x.text and errors.append(x.text))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(address)
-        yield page
-    assert errors == []
-    assert [url for url in requests if not url.startswith((address, "blob:"))] == []
 
 
 def question(page):
@@ -46,39 +25,11 @@ def question(page):
     return [side.get_attribute("data-id") for side in page.locator(".side").all()]
 
 
-def open_group(page, number):
-    page.locator("nav").get_by_text("Groups").click()
-    page.locator(f'.group[data-number="{number}"] a').click()
-    page.locator(".member").first.wait_for()
-
-
-def select(page, count):
-    """Click the first member and Shift-click a later one, and return their rows."""
-    page.locator(".member").first.click()
-    page.locator(".member").nth(count - 1).click(modifiers=["Shift"])
-    chosen = page.locator(".member:has(:checked)").all()
-    assert len(chosen) == count
-    return [int(member.get_attribute("data-row")) for member in chosen]
-
-
-def said(page, text):
-    expect(page.locator("#toast")).to_contain_text(text)
-    expect(page.locator("main")).to_have_attribute("aria-busy", "false")
-
-
 def overlap(*boxes):
     return all(
         max(box[start] for box in boxes) + 1 < min(box[start] + box[size] for box in boxes)
         for start, size in (("x", "width"), ("y", "height"))
     )
-
-
-def download(page, name, folder):
-    page.locator("nav").get_by_text("Export").click()
-    with page.expect_download() as started:
-        page.get_by_role("button", name=name).click()
-    started.value.save_as(folder / started.value.suggested_filename)
-    return folder / name
 
 
 @both_kinds

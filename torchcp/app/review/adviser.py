@@ -2,17 +2,19 @@
 
 import copy
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from torchcp.active.learner import ActiveClustering
 from torchcp.app.inputs.collection import Collection
-from torchcp.app.review.groups import Groups, obeying
+from torchcp.app.review.groups import Groups, avoiding, obeying
 from torchcp.app.review.kept import Kept
 from torchcp.app.review.record import Record
 from torchcp.app.workflows.clustering.questions import fit_learner
 from torchcp.app.workflows.clustering.words import Words
+from torchcp.io.table.classes import class_key
 
 _READY = 40  # Questions kept ready: more than the quickest hand answers during a round.
 _SPARE = 360  # More to choose from, where those about checked items are passed over.
@@ -40,7 +42,9 @@ class Adviser:
     def __init__(self, learner: ActiveClustering) -> None:
         self._learner = learner
 
-    def start(self, collection: Collection, record: Record, kept: Kept) -> Groups:
+    def start(
+        self, collection: Collection, captions: list[str], record: Record, kept: Kept, absent: Kept
+    ) -> Groups:
         """Fit the learner. Return its groups, or those that were ``kept`` with new items placed."""
         guided, items = record.applied_to(collection), collection.items
         unsure = [each[:2] for each in record.answers.values() if each.same is None]
@@ -54,17 +58,20 @@ class Adviser:
         numbers = obeying(np.where(is_new_topic, fitted, kept.numbers), record.labels)
         if (numbers < 0).any():
             numbers = self._learner.place(numbers).labels_.copy()
+        numbers = avoiding(numbers, np.setdiff1d(absent.numbers, kept.numbers))
         stayed = numbers == kept.numbers
-        groups = self.rated(
-            Groups(
-                items=items,
-                words=Words([each for each in items.contents if isinstance(each, str)]),
-                record=record,
-                numbers=numbers,
-                confidence=kept.confidence,
-                checked=kept.checked & stayed,
-            )
+        groups = Groups(
+            items=items,
+            captions=list(compress(captions, collection.places >= 0)),
+            words=Words([each for each in items.contents if isinstance(each, str)]),
+            record=record,
+            numbers=numbers,
+            confidence=kept.confidence,
+            checked=kept.checked & stayed,
+            absent=absent,
         )
+        names = absent.group_names() | kept.group_names()
+        groups = self.rated(groups.with_labels(_labels_for(groups, names, stayed)))
         is_kept = stayed & np.isfinite(kept.confidence)
         return replace(groups, confidence=np.where(is_kept, kept.confidence, groups.confidence))
 
@@ -78,7 +85,7 @@ class Adviser:
         self._bring_to(groups)
         answered = replace(groups, record=record)
         self._tell(answered)
-        return self.rated(replace(answered, numbers=answered.allowed(self._learner.labels_)))
+        return self.rated(answered.regrouped(self._learner.labels_))
 
     def advice(self, groups: Groups) -> Advice:
         self._bring_to(groups)
@@ -124,3 +131,16 @@ class Adviser:
             pairs = np.array([each[:2] for each in answers], dtype=np.int64).reshape(-1, 2)
             self._learner.tell(pairs, [each.same for each in answers], **relabelled)
             self._told = now
+
+
+def _labels_for(groups: Groups, names: dict[int, str], stayed: np.ndarray) -> dict[int, str]:
+    """Label a typical member of each group that has a stored name, and no labelled member left."""
+    labels, used = {}, set(map(class_key, groups.given.values()))
+    answered = set().union(*groups.record.answers)  # A label might reverse their answers.
+    for number, name in names.items():
+        if number in groups.members and number not in groups.given and class_key(name) not in used:
+            rows = groups.members[number].tolist()
+            row = min(rows, key=lambda x: (not stayed[x], not groups.checked[x], x in answered))
+            labels[row] = name
+            used.add(class_key(name))
+    return labels

@@ -86,7 +86,7 @@ def _view(request: Request) -> Response:
     choices: dict[str, Callable[[], Json]] = {
         "state": dict,
         "groups": lambda: views.overview(session, page, find),
-        "targets": lambda: views.targets(session, int(query.get("near", 0))),
+        "targets": lambda: views.targets(session, int(query.get("near", 0)), find),
         "members": lambda: views.members(session, group, page, find, backwards=backwards),
         "answers": lambda: views.answers(session, page),
     }

@@ -20,32 +20,36 @@ def name(groups: Groups, number: int, typed: str) -> Groups:
     old = groups.given.get(number)
     rows = [row for row, label in groups.record.labels.items() if label == old]
     rows = rows or [int(groups.members[number][0])]
-    return _labelled(groups, dict.fromkeys(rows, _usable(groups, typed, own=old)))
+    return groups.with_labels(dict.fromkeys(rows, _usable(groups, typed, own=old)))
 
 
 def check(groups: Groups, number: int, checked: bool) -> Groups:
-    """Mark a group's members as right, or take the mark off."""
-    return replace(groups, checked=np.where(groups.numbers == number, checked, groups.checked))
+    """Mark the members that are shown as right, or take the mark off all."""
+    absent = groups.absent
+    absent = absent._replace(checked=absent.checked & (checked | (absent.numbers != number)))
+    marks = np.where(groups.numbers == number, checked, groups.checked)
+    return replace(groups, checked=marks, absent=absent)
 
 
 def move(groups: Groups, rows: Sequence[int], number: int) -> Groups:
     """Put items in a group. A checked one stays checked."""
     anchors = _anchors(groups, {number, *groups.numbers[rows].tolist()}, rows)
     moved = _moved(groups, rows, number, checked=groups.is_checked(number))
-    return _labelled(moved, anchors | dict.fromkeys(rows, groups.label_of(number)))
+    return moved.with_labels(anchors | dict.fromkeys(rows, groups.label_of(number)))
 
 
 def split(groups: Groups, rows: Sequence[int], typed: str) -> Groups:
     """Make a new group of items, under this name or else one that is found for it."""
-    sources, fresh = set(groups.numbers[rows].tolist()), max(groups.members) + 1
+    sources = set(groups.numbers[rows].tolist())
+    fresh = int(groups.absent.numbers.max(initial=max(groups.members))) + 1
     if len(sources) == 1 and len(set(rows)) == len(groups.members[min(sources)]):
         raise ValueError("That is the whole group. Select the items that are to leave it.")
-    anchored = _labelled(groups, _anchors(groups, sources, rows))
+    anchored = groups.with_labels(_anchors(groups, sources, rows))
     moved = _moved(anchored, rows, fresh, checked=False)
     if not typed.strip():
         staying = {row: x for row, x in moved.record.labels.items() if moved.numbers[row] != fresh}
         typed = replace(moved, record=replace(moved.record, labels=staying)).names[fresh]
-    return _labelled(moved, dict.fromkeys(rows, _usable(anchored, typed)))
+    return moved.with_labels(dict.fromkeys(rows, _usable(anchored, typed)))
 
 
 def merge(groups: Groups, numbers: Sequence[int]) -> Groups:
@@ -55,18 +59,19 @@ def merge(groups: Groups, numbers: Sequence[int]) -> Groups:
     by_size = sorted(set(numbers), key=lambda number: -len(groups.members[number]))
     named = (x for x in by_size if groups.given.get(x, f"cluster {x}") != f"cluster {x}")
     kept, rows = next(named, by_size[0]), np.flatnonzero(np.isin(groups.numbers, by_size)).tolist()
-    merged = _moved(groups, rows, kept, checked=all(map(groups.is_checked, by_size)))
-    return _labelled(merged, dict.fromkeys(rows, groups.label_of(kept)))
+    absent, joins = groups.absent, np.isin(groups.absent.numbers, by_size)
+    absent = absent._replace(
+        numbers=np.where(joins, kept, absent.numbers), labelled=absent.labelled | joins
+    )
+    merged = _moved(replace(groups, absent=absent), rows, kept, checked=False)
+    merged = check(merged, kept, all(map(groups.is_checked, by_size)))
+    return merged.with_labels(dict.fromkeys(rows, groups.label_of(kept)))
 
 
 def _moved(groups: Groups, rows: Sequence[int], number: int, *, checked: bool) -> Groups:
     numbers, marks = groups.numbers.copy(), groups.checked.copy()
     numbers[rows], marks[rows] = number, checked
     return replace(groups, numbers=numbers, checked=marks)
-
-
-def _labelled(groups: Groups, labels: dict[int, str]) -> Groups:
-    return replace(groups, record=groups.record.with_labels(labels))
 
 
 def _anchors(groups: Groups, numbers: set[int], leaving: Sequence[int]) -> dict[int, str]:

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcp.app.review.kept import Kept
 from torchcp.app.review.record import Record
 from torchcp.app.workflows.clustering.names import name_clusters
 from torchcp.app.workflows.clustering.words import Words
@@ -25,19 +27,23 @@ class Groups:
 
     Attributes:
         items: The collection's items.
+        captions: What the page calls each.
         words: Those of their texts, if they have any.
         record: The answers and labels that these groups have taken in.
         numbers: Each item's group.
         confidence: The probability of that group.
         checked: Whether the user has checked the item's group with the item in it.
+        absent: The members that the input lacks today.
     """
 
     items: Items
+    captions: list[str]
     words: Words
     record: Record
     numbers: np.ndarray
     confidence: np.ndarray
     checked: np.ndarray
+    absent: Kept
 
     @cached_property
     def members(self) -> dict[int, np.ndarray]:
@@ -49,7 +55,7 @@ class Groups:
 
     @cached_property
     def given(self) -> dict[int, str]:
-        """The label of each group that has one."""
+        """The name that each group was given, which at least one member has as its label."""
         return {int(self.numbers[row]): label for row, label in self.record.labels.items()}
 
     @cached_property
@@ -92,10 +98,24 @@ class Groups:
         order = (self._centres - self._vectors[row]).norm(dim=1).argsort()
         return np.array(list(self.members))[order.numpy()].tolist()
 
-    def allowed(self, proposed: np.ndarray) -> np.ndarray:
+    def with_labels(self, labels: Mapping[int, str]) -> Self:
+        """Add or change labels. Absent members take the name that their group then has."""
+        labelled = replace(self, record=self.record.with_labels(labels))
+        shown = set(self.numbers.tolist())
+        return replace(labelled, absent=self.absent.following(labelled.given, shown))
+
+    def regrouped(self, proposed: np.ndarray) -> Self:
         """Return the learner's next groups, in which no item leaves or joins a checked one."""
         stays = self.checked | np.isin(proposed, self.numbers[self.checked])
-        return obeying(np.where(stays, self.numbers, proposed), self.record.labels)
+        numbers = obeying(np.where(stays, self.numbers, proposed), self.record.labels)
+        numbers = avoiding(numbers, np.setdiff1d(self.absent.numbers, self.numbers))
+        groups = replace(self, numbers=numbers).with_labels({})
+        # An absent member of a group that the learner has dissolved will be placed anew.
+        absent, dissolved = groups.absent, np.setdiff1d(self.numbers, numbers)
+        is_free = np.isin(absent.numbers, dissolved) & ~absent.checked
+        return replace(
+            groups, absent=absent._replace(numbers=np.where(is_free, -1, absent.numbers))
+        )
 
     @property
     def _vectors(self) -> Tensor:
@@ -110,6 +130,19 @@ class Groups:
     def _distances(self) -> np.ndarray:
         places = np.unique(self.numbers, return_inverse=True)[1]
         return self._centres[places].sub_(self._vectors).norm(dim=1).numpy()
+
+
+def avoiding(numbers: np.ndarray, reserved: np.ndarray) -> np.ndarray:
+    """Renumber the groups that have a ``reserved`` number: that of a group that is wholly absent.
+
+    Example:
+        >>> avoiding(np.array([0, 1, 2, 1]), np.array([1, 4]))
+        array([0, 5, 2, 5])
+    """
+    clashes, moved = np.isin(numbers, reserved), numbers.copy()
+    fresh = reserved.max(initial=numbers.max()) + 1
+    moved[clashes] = fresh + np.unique(numbers[clashes], return_inverse=True)[1]
+    return moved
 
 
 def obeying(numbers: np.ndarray, labels: Mapping[int, str]) -> np.ndarray:

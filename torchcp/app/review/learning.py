@@ -26,7 +26,6 @@ class Learning:
         self._waiting, self._deadline, self._stopped = 0, 0.0, False
         self._changed, self._in_use = threading.Condition(), threading.Lock()
         self.failure: str | None = None
-        save(groups)
         self.groups, self.advice = groups, adviser.advice(groups)
         self._thread = threading.Thread(target=self._run, name="learner", daemon=True)
         self._thread.start()

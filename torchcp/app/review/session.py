@@ -13,12 +13,12 @@ import numpy as np
 from torchcp.active.learner import ActiveClustering
 from torchcp.app.inputs.collection import Collection
 from torchcp.app.review.adviser import Adviser
+from torchcp.app.review.finding import searchable
 from torchcp.app.review.groups import Groups
 from torchcp.app.review.learning import Learning
 from torchcp.app.review.record import Answer, Pair, Record
 from torchcp.app.review.store import Store
 from torchcp.app.workflows.clustering.clusters import Clusters
-from torchcp.data.decoding import folded
 
 _SHOWN = 2  # The question on the page, and the next, whose pictures the page is fetching.
 _UNDO_DEPTH = 200
@@ -51,7 +51,9 @@ class Session:
         self._shown: list[tuple[int, int]] = []
         self._lock = threading.RLock()
         adviser = Adviser(learner)
-        groups = adviser.start(collection, *store.open(collection))
+        record, kept, absent = store.open(collection)
+        groups = adviser.start(collection, store.captions, record, kept, absent)
+        store.save(record, groups)
         self.record = groups.record
         self.learning = Learning(adviser, groups, store.save_groups)
 
@@ -83,7 +85,7 @@ class Session:
 
     def matching(self, find: str) -> np.ndarray:
         """Mark the items that have every word of ``find`` in their text or their id."""
-        words = folded(find).split()
+        words = searchable(find).split()
         return np.array([all(word in text for word in words) for text in self._searchable])
 
     def answer(self, answer: Answer) -> None:
@@ -151,7 +153,7 @@ class Session:
         items = self.collection.items
         ids = items.ids if items.named else [""] * len(items)
         texts = items.contents if items.modality == "text" else [""] * len(items)
-        return [folded(f"{name} {text}") for name, text in zip(ids, texts, strict=True)]
+        return [searchable(f"{name} {text}") for name, text in zip(ids, texts, strict=True)]
 
     def _check(self, version: int) -> None:
         if version != self.version:

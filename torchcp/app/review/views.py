@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from torchcp.app.review.finding import named_like
 from torchcp.app.review.groups import Groups
 from torchcp.app.review.record import Answer
 from torchcp.app.review.session import Session
-from torchcp.data.decoding import folded
 from torchcp.io.collection.items import Items
 
 Json = dict[str, Any]
@@ -17,6 +17,7 @@ Json = dict[str, Any]
 PAGE = 48  # Fills rows of 2, 3, 4, 6 or 8.
 _COMPANIONS, _SAMPLES, _FEATURES, _MOST_BARS = 6, 6, 12, 60
 _DIGIT_KEYS = 9
+_MOST_TARGETS = 100  # Typing finds the others.
 _LONG_TEXT, _SHORT_TEXT = 5000, 600
 
 
@@ -54,12 +55,8 @@ def overview(session: Session, page: int, find: str) -> Json:
     """List a page of the groups that have ``find`` in their name, their number or an item."""
     groups = session.learning.settle()
     matches = session.matching(find) if find else np.zeros_like(groups.checked)
-    holding = set(groups.numbers[matches].tolist())
-    found = [
-        x
-        for x, name in groups.names.items()
-        if x in holding or folded(find) in folded(f"{name} group {x} #{x}")
-    ]
+    holding = np.unique(groups.numbers[matches]).tolist()
+    found = list(dict.fromkeys(named_like(find, groups.names, groups.names) + holding))
 
     def card(number: int) -> Json:
         rows = groups.members[number][matches[groups.members[number]]].tolist()
@@ -71,12 +68,13 @@ def overview(session: Session, page: int, find: str) -> Json:
     return paging | counts | {"groups": list(map(card, shown))}
 
 
-def targets(session: Session, row: int) -> Json:
-    """List the groups that an item could be moved to, the nearest first."""
+def targets(session: Session, row: int, find: str) -> Json:
+    """List the groups that an item could be moved to: the best name first, and then the nearest."""
     groups = session.learning.settle()
     if row not in range(len(groups.items)):
         raise ValueError(f"The collection has no item {row}.")
-    return {"targets": [_group(groups, x, groups.samples(x, 4)) for x in groups.nearest_to(row)]}
+    found = named_like(find, groups.names, groups.nearest_to(row))[:_MOST_TARGETS]
+    return {"targets": [_group(groups, x, groups.samples(x, 4)) for x in found]}
 
 
 def members(session: Session, number: int | None, page: int, find: str, *, backwards: bool) -> Json:
@@ -90,10 +88,12 @@ def members(session: Session, number: int | None, page: int, find: str, *, backw
         about = {"group": _group(groups, number)} | _neighbours(groups, number)
     else:
         return {"gone": True}
-    shown, paging = _paged(rows[session.matching(find)[rows]] if find else rows, page)
+    listed = rows[session.matching(find)[rows]] if find else rows
+    shown, paging = _paged(listed, page)
     # In the order of their numbers, so that a few groups keep their keys from view to view.
     nearby = sorted(groups.nearest_to(rows[0])[:_DIGIT_KEYS]) if len(rows) else []
     about["nearby"] = [_group(groups, other) for other in nearby]
+    about["rows"] = listed.tolist()
     return paging | about | {"members": [_member(groups, int(row)) for row in shown]}
 
 
@@ -146,13 +146,13 @@ def _group(groups: Groups, number: int, samples: Sequence[int] = ()) -> Json:
         "size": len(rows),
         "doubtful": int(groups.is_doubtful[rows].sum()),
         "checked": int(groups.checked[rows].sum()),
-        "samples": [_item(groups.items, row) for row in samples],
+        "samples": [_item(groups, row) for row in samples],
     }
 
 
 def _member(groups: Groups, row: int) -> Json:
     number = int(groups.numbers[row])
-    return _item(groups.items, row) | {
+    return _item(groups, row) | {
         "group": {"number": number, "name": groups.names[number]},
         "doubtful": bool(groups.is_doubtful[row]),
         "checked": bool(groups.checked[row]),
@@ -165,14 +165,14 @@ def _side(groups: Groups, row: int, pair: Sequence[int]) -> Json:
     others = [other for other in groups.samples(number, 2 * _COMPANIONS + 2) if other not in pair]
     if groups.numbers[pair[0]] == groups.numbers[pair[1]]:  # Then they get different companions.
         others = others[pair.index(row) :: 2] or others
-    return _item(groups.items, row, _LONG_TEXT) | {
+    return _item(groups, row, _LONG_TEXT) | {
         "group": _group(groups, number),
-        "companions": [_item(groups.items, other) for other in others[:_COMPANIONS]],
+        "companions": [_item(groups, other) for other in others[:_COMPANIONS]],
     }
 
 
-def _item(items: Items, row: int, longest: int = _SHORT_TEXT) -> Json:
-    item = {"row": int(row), "id": items.ids[row] if items.named else f"row {items.ids[row]}"}
+def _item(groups: Groups, row: int, longest: int = _SHORT_TEXT) -> Json:
+    items, item = groups.items, {"row": int(row), "id": groups.captions[row]}
     if items.modality == "image":
         return item
     text = str(items.contents[row]) if items.modality else _features(items, row)

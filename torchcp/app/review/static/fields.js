@@ -21,10 +21,13 @@ export function nameField(group, seen, properties = {}) {
     if ((key === "Escape" || key === "Enter") && !isComposing) input.blur();
   };
   input.onchange = async () => {
-    const name = input.value.trim();
-    const body = { groups: [group.number], name };
-    if (name && (await edit(seen, "name", body, `Named it “${name}”.`))) group.name = name;
-    reset();
+    const [typed, old] = [input.value.trim(), group.name];
+    const done = typed ? `Named it “${typed}”.` : "Cleared the name.";
+    // Cleared, the group keeps its labels under its number, as they may hold earlier edits.
+    const name = typed || `cluster ${group.number}`;
+    group.name = name; // At once, for the key that follows.
+    if (!(await edit(seen, "name", { groups: [group.number], name }, done))) group.name = old;
+    if (input !== document.activeElement) reset();
   };
   return h("label.name-field", hue(group.number), h("i.dot"), input, icon("pencil"));
 }
@@ -43,7 +46,7 @@ export function searchField(label, view, query, list, draw) {
     const find = input.value;
     history.replaceState(null, "", here({ find, page: 0 }));
     const reply = await get(view, { ...query, find, page: 0 });
-    if (find === input.value) fill(list, draw(reply, find.trim()));
+    if (find === input.value && list.isConnected) fill(list, draw(reply, find.trim()));
   };
   return input;
 }

@@ -5,7 +5,12 @@ import { nameField, searchField } from "./fields.js";
 import { Selection, checkedMark, content, isUnnamed, nameOf, pager } from "./parts.js";
 import { edit, get, state } from "./server.js";
 
-export const chosenGroups = new Selection("group");
+const met = new Map(); // By number. Groups from several searches may be merged.
+
+export const chosenGroups = new Selection(
+  "group",
+  (numbers) => `with ${numbers.map((x) => `“${nameOf(met.get(x))}”`).join(", ")}, not shown`,
+);
 
 export async function groups(query) {
   const reply = await get("groups", query);
@@ -31,12 +36,12 @@ export async function groups(query) {
 function cards(reply, find) {
   const seen = { version: reply.state.version };
 
-  async function merge(groups) {
-    if (await edit(seen, "merge", { groups }, `Merged ${counted(groups.length, "group")}.`))
-      chosenGroups.clear();
-  }
+  const merge = (groups) =>
+    edit(seen, "merge", { groups }, `Merged ${counted(groups.length, "group")}.`);
 
-  const bar = chosenGroups.bar((numbers) =>
+  for (const group of reply.groups) met.set(group.number, group);
+  const shown = reply.groups.map((group) => group.number);
+  const bar = chosenGroups.bar(shown, (numbers) =>
     h("button.primary", { disabled: numbers.length < 2, onclick: () => merge(numbers) }, "Merge"),
   );
   const href = `#group?${new URLSearchParams({ find })}`;

@@ -13,6 +13,7 @@ const WAITING = 100; // Milliseconds between looks at a busy learner: with no qu
 const WORKING = 1000; // and with one.
 
 let renders = 0;
+let drawing = Promise.resolve();
 let place;
 let looking;
 
@@ -28,7 +29,9 @@ async function render() {
   }
   $("main").ariaBusy = true;
   try {
-    const view = await VIEWS[name](query);
+    // One after another, or a view that came late would take the selection from the one shown.
+    const draw = () => VIEWS[name](query);
+    const view = await (drawing = drawing.then(draw, draw));
     if (mine === renders) fill($("main"), view);
   } finally {
     if (mine === renders) $("main").ariaBusy = false;
@@ -89,7 +92,11 @@ function press(key, repeat) {
 }
 
 news.addEventListener("state", showState);
-news.addEventListener("groups", () => ($(".asking") ? look() : render()));
+news.addEventListener("groups", () => {
+  chosenGroups.clear(); // Their numbers may be other groups' now.
+  if ($(".asking")) look();
+  else render();
+});
 $("#undo").onclick = undo;
 addEventListener("keydown", onKey);
 // A clicked button would keep the focus, and take the space bar for itself.

@@ -1,12 +1,12 @@
 // The members of one group; or, of all groups, the items that were searched for or are doubtful.
 
-import { counted, figure, fill, h, icon, keyed } from "./dom.js";
+import { counted, dialog, figure, fill, h, icon, keyed } from "./dom.js";
 import { nameField, searchField } from "./fields.js";
 import { chooseTarget, nameNewGroup, quickTargets } from "./moving.js";
 import { Selection, content, empty, enlarge, groupName, here, nameOf, pager } from "./parts.js";
 import { edit, get } from "./server.js";
 
-export const chosenItems = new Selection("item");
+export const chosenItems = new Selection("item", (rows) => `${figure(rows.length)} on other pages`);
 
 export async function members(query) {
   const reply = await get("members", query);
@@ -15,7 +15,7 @@ export async function members(query) {
     return h(".listing", back, empty("This group is gone", "Its items are in other groups now."));
   const { group } = reply;
   const seen = { version: reply.state.version };
-  const [list, title, advice] = [h("div"), h("h1"), h("p")];
+  const [list, title, advice, tools] = [h("div"), h("h1"), h("p"), h(".contents")];
 
   async function send(what, body, done) {
     if (await edit(seen, what, body, done)) chosenItems.clear();
@@ -24,7 +24,16 @@ export async function members(query) {
   function draw(found, find) {
     fill(title, find ? "Items found" : "Doubtful items");
     fill(advice, describe(found, find));
-    const bar = chosenItems.bar((items) => [
+    const all = `Select all ${figure(found.total)}`;
+    fill(
+      tools,
+      h("button", { onclick: () => chosenItems.take() }, "Select page"),
+      find && found.pages > 1 && h("button", { onclick: () => chosenItems.take(found.rows) }, all),
+      group && checkButton(group, found.unchecked, find, seen, send),
+    );
+    chosenItems.keepOnly(found.rows);
+    const shown = found.members.map((item) => item.row);
+    const bar = chosenItems.bar(shown, (items) => [
       keyed("button.primary", "m", { onclick: () => chooseTarget(items, group, send) }, "Move to…"),
       keyed("button", "s", { onclick: () => nameNewGroup(items, send) }, "Split off"),
       quickTargets(items, found.nearby, group, send),
@@ -44,8 +53,7 @@ export async function members(query) {
       h("div", group ? nameField(group, seen, { ariaKeyShortcuts: "r" }) : title, advice),
       searchField("Find an item", "members", query, list, draw),
       group && orderSwitch(query.first),
-      h("button", { onclick: () => chosenItems.takePage() }, "Select page"),
-      group && checkButton(reply, seen),
+      tools,
     ),
     fill(list, draw(reply, query.find?.trim())),
   );
@@ -68,16 +76,45 @@ function neighbours({ previous, next }) {
   return next !== null && [link("k", previous, "Previous group"), link("j", next, "Next group")];
 }
 
-function checkButton({ group, unchecked }, seen) {
-  const checked = group.checked < group.size;
-  const onclick = () => {
+function checkButton(group, unchecked, find, seen, send) {
+  function check(checked) {
     const done = `${checked ? "Checked" : "Unchecked"} “${nameOf(group)}”.`;
-    const next = checked && addressOf(unchecked);
-    edit(seen, "check", { groups: [group.number], checked }, done, next);
-  };
-  return checked
-    ? keyed("button.primary", "c", { onclick }, icon("tick"), "Check")
+    edit(seen, "check", { groups: [group.number], checked }, done, checked && addressOf(unchecked));
+  }
+
+  function onclick({ detail }) {
+    if (detail > 1) return; // A double click's second would land on the next group.
+    if (group.checked === group.size) check(false);
+    else if (chosenItems.chosen.size) askAboutSelection(group, send, () => check(true));
+    else check(true);
+  }
+
+  const label = find ? `Check all ${figure(group.size)}` : "Check";
+  return group.checked < group.size
+    ? keyed("button.primary", "c", { onclick }, icon("tick"), label)
     : keyed("button", "c", { onclick }, "Uncheck");
+}
+
+/** Items are selected because they don't belong, and a check says that all do. */
+function askAboutSelection(group, send, check) {
+  const items = [...chosenItems.chosen];
+  const them = items.length === 1 ? "it" : "them";
+  const choice = (spec, label, action, autofocus) => {
+    const onclick = () => {
+      box.close();
+      action();
+    };
+    return h(spec, { onclick, autofocus }, label);
+  };
+  const box = dialog(
+    `${counted(items.length, "item")} still selected`,
+    h("p", `A check would keep ${them} in “${nameOf(group)}”.`),
+    h(
+      ".buttons",
+      choice("button.primary", `Move ${them}…`, () => chooseTarget(items, group, send), true),
+      choice("button", `Keep ${them} and check`, check, false),
+    ),
+  );
 }
 
 function orderSwitch(current = "typical") {

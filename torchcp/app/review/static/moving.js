@@ -4,8 +4,6 @@ import { counted, dialog, fill, h, keyed } from "./dom.js";
 import { LONGEST_NAME, content, groupName, nameOf } from "./parts.js";
 import { get } from "./server.js";
 
-const MOST_TARGETS = 100; // Typing finds the others.
-
 function move(items, group, send) {
   const done = `Moved ${counted(items.length, "item")} to “${nameOf(group)}”.`;
   send("move", { items, groups: [group.number] }, done);
@@ -21,22 +19,22 @@ export function quickTargets(items, groups, from, send) {
   return h(".nearby", groups.map(button));
 }
 
-/** Offer the groups but `from`, the nearest first. `send(what, body, done)` makes the edit. */
+/** Offer the groups but `from`, the best first. `send(what, body, done)` makes the edit. */
 export function chooseTarget(items, from, send) {
   const moved = counted(items.length, "item");
   const list = h(".targets");
-  // The dialog opens before these arrive, so that what is typed meanwhile is not taken for keys.
-  const fetching = get("targets", { near: items[0] });
 
   function option(group) {
     const onclick = () => {
       box.close();
       move(items, group, send);
     };
-    const about = h("span.about", groupName(group), h("small", counted(group.size, "item")));
+    const disabled = group.number === from?.number;
+    const note = disabled ? "The group that is open" : counted(group.size, "item");
+    const about = h("span.about", groupName(group), h("small", note));
     return h(
       "button.target",
-      { "data-number": group.number, onclick },
+      { "data-number": group.number, disabled, onclick },
       about,
       group.samples.map((item) => content(item)),
     );
@@ -50,13 +48,16 @@ export function chooseTarget(items, from, send) {
     return h("button.target.fresh", { onclick }, name ? `A new group “${name}”…` : "A new group…");
   }
 
+  /** List what is typed, and tell whether that is still what the field holds. */
   async function show() {
-    const { targets } = await fetching;
-    const typed = input.value.trim();
-    const matches = (group) =>
-      `${nameOf(group)} #${group.number}`.toLowerCase().includes(typed.toLowerCase());
-    const found = targets.filter((group) => group.number !== from?.number && matches(group));
-    fill(list, found.slice(0, MOST_TARGETS).map(option), newGroup(typed));
+    const find = input.value.trim();
+    const { targets } = await get("targets", { near: items[0], find });
+    if (find !== input.value.trim()) return false;
+    // Its own name must not send the items to the next best group.
+    const isMeant = (group, at) => !at && nameOf(group).toLowerCase() === find.toLowerCase();
+    const found = targets.filter((group, at) => group.number !== from?.number || isMeant(group, at));
+    fill(list, found.map(option), newGroup(find));
+    return true;
   }
 
   const input = h("input", {
@@ -68,8 +69,7 @@ export function chooseTarget(items, from, send) {
     onkeydown: async (event) => {
       if (event.key !== "Enter" || event.isComposing) return;
       event.preventDefault();
-      await show();
-      if (box.open) list.querySelector("button").click();
+      if ((await show()) && box.open) list.querySelector("button").click();
     },
   });
   const box = dialog(`Move ${moved} to`, input, list);

@@ -62,7 +62,10 @@ export function pager({ page, pages }) {
   return pages > 1 && h(".pager", link(page - 1, "Previous"), place, link(page + 1, "Next"));
 }
 
-/** Numbers that are ticked, over all pages of a view, and the bar of what to do with them. */
+/**
+ * Numbers that are ticked, over all pages of a view, and the bar of what to do with them.
+ * The bar also tells of those that are not on this page, as `describe(numbers)` puts it.
+ */
 export class Selection {
   chosen = new Set();
   #boxes = new Map();
@@ -70,13 +73,14 @@ export class Selection {
   #last = null;
   #buttons = () => [];
 
-  constructor(noun) {
+  constructor(noun, describe) {
     this.noun = noun;
+    this.describe = describe;
   }
 
-  /** Start a page, whose `buttons(numbers)` act on the selection. */
-  bar(buttons) {
-    this.#boxes.clear();
+  /** Start a page that has these `numbers`, and whose `buttons(chosen)` act on the selection. */
+  bar(numbers, buttons) {
+    this.#boxes = new Map(numbers.map((number) => [number, null]));
     this.#buttons = buttons;
     this.#show();
     return this.#bar;
@@ -106,9 +110,13 @@ export class Selection {
     this.#show();
   }
 
-  takePage() {
-    for (const number of this.#boxes.keys()) this.chosen.add(number);
+  take(numbers = this.#boxes.keys()) {
+    for (const number of numbers) this.chosen.add(number);
     this.#show();
+  }
+
+  keepOnly(numbers) {
+    this.chosen = new Set(numbers.filter((number) => this.chosen.has(number)));
   }
 
   clear() {
@@ -117,13 +125,17 @@ export class Selection {
   }
 
   #show() {
-    for (const [number, box] of this.#boxes) box.checked = this.chosen.has(number);
+    for (const [number, box] of this.#boxes) if (box) box.checked = this.chosen.has(number);
     const clear = h(
       "button.plain",
       { ariaLabel: "Select none", onclick: () => this.clear() },
       icon("close"),
     );
-    const count = h("b", counted(this.chosen.size, this.noun));
+    const unseen = [...this.chosen].filter((number) => !this.#boxes.has(number));
+    const count = [
+      h("b", counted(this.chosen.size, this.noun)),
+      unseen.length && h("small.warning.unseen", this.describe(unseen)),
+    ];
     fill(this.#bar, count, this.#buttons([...this.chosen]), clear).hidden = !this.chosen.size;
   }
 }

@@ -9,7 +9,12 @@ const STOPPED =
 /** Sends "state" for each newer state, and "groups" when a view of them is out of date. */
 export const news = new EventTarget();
 export let state = null;
+/** Counts the changes under way that will redraw the view. A new name does not. */
 export let changing = 0;
+
+let queue = Promise.resolve();
+let waiting = 0;
+let failures = 0;
 
 export async function request(path, options) {
   const response = await fetch(path, options).catch(() => null);
@@ -30,32 +35,38 @@ async function call(path, options) {
   return reply;
 }
 
-export const get = (view, query = {}) => call(`${view}?${new URLSearchParams(query)}`);
-
-let queue = Promise.resolve();
+/** Fetch a view, once it can show every change that was asked for. */
+export const get = (view, query = {}) =>
+  queue.then(() => call(`${view}?${new URLSearchParams(query)}`));
 
 /**
  * Send a change, after any earlier one. Resolves to the reply once it is on disk, or to null.
  * `seen.version` is what a view shows. The view's own changes keep it up to date.
+ * Behind a change that fails only a name is sent, so that nothing builds on what did not happen.
  */
 export function change(what, body = {}, seen = {}) {
-  changing += 1;
+  const [redraws, failed] = [what !== "name", failures];
+  changing += redraws;
+  waiting += 1;
   hideToast(); // Its Undo would no longer be about what it says.
   document.body.ariaBusy = true;
   queue = queue.then(async () => {
     try {
+      if (redraws && failures > failed) return null;
       const sent = JSON.stringify({ version: seen.version ?? state.version, ...body });
       const reply = await call(what, { method: "POST", body: sent });
       seen.version += 1;
       problem(null);
       return reply;
     } catch (error) {
+      failures += 1;
       problem(error.message);
       if (error.stale) news.dispatchEvent(new Event("groups"));
       return null;
     } finally {
-      changing -= 1;
-      document.body.ariaBusy = changing > 0;
+      changing -= redraws;
+      waiting -= 1;
+      document.body.ariaBusy = waiting > 0;
     }
   });
   return queue;
@@ -73,7 +84,7 @@ export async function edit(seen, what, body, done, next) {
 }
 
 export async function undo() {
-  if (!state?.undoable && !changing) return;
+  if (!state?.undoable && !waiting) return;
   const reply = await change("undo");
   if (!reply) return;
   toast(`Took back the last ${reply.undone}.`);
