@@ -117,7 +117,7 @@ def test_photographs_are_copied_into_folders_without_a_table(run, capsys, tmp_pa
 
 def test_every_export_groups_as_the_plain_table_does(run, real_data, monkeypatch):
     monkeypatch.setattr(encoding, "load_encoder", cache(encoding.load_encoder))
-    paths = set(real_data("exports").iterdir())
+    paths = real_data("exports").rglob("*.*")
     for path in sorted(path for path in paths if path.name != "stray_group_column.csv"):
         assert "note:" not in run("cluster --encoder sentences --out o.csv", path)
         clusters = column("o.csv", "cluster")
