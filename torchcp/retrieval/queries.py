@@ -22,11 +22,15 @@ def score_queries(
     query_labels: Any,
     gallery_labels: Any,
     score: Callable[[Tensor, Tensor], Tensor],
+    *,
+    exclude_self: bool = False,
+    index: Any = None,
 ) -> Tensor:
     """Return each query's figure, and NaN where nothing is relevant.
 
     ``score`` maps a block of similarities and its mask of relevant items to a figure in [0, 1]
-    for each row.
+    for each row. With ``exclude_self`` it does not see a query's own column, which is its
+    ``index``, or else its row.
     """
     lazy = isinstance(similarity, LazyMatrix)
     similarity = similarity if lazy else as_tensor(similarity, "similarity").to_dense()
@@ -37,12 +41,18 @@ def score_queries(
             f"similarity has shape {tuple(similarity.shape)}, but there are {len(queries)} query "
             f"labels and {len(gallery)} gallery labels."
         )
-
+    own = (
+        _own_columns(index, len(queries), len(gallery)).to(gallery.device) if exclude_self else None
+    )
     dtype = torch.float64 if similarity.dtype == torch.float64 else torch.float32
 
     def score_block(rows: slice, scores: Tensor) -> Tensor:
         scores = as_float(scores) if scores.is_floating_point() else scores.double()
         relevant = share_a_label(queries[rows], gallery)
+        if own is not None:
+            others = torch.arange(len(gallery) - 1, device=own.device)
+            others = others + (others >= own[rows, None])
+            scores, relevant = scores.gather(1, others), relevant.gather(1, others)
         figures = score(scores, relevant).where(relevant.any(dim=1), torch.nan)
         return figures.masked_fill(scores.isnan().any(dim=1), -1)
 
@@ -51,6 +61,38 @@ def score_queries(
     if (row := first_true(result < 0)) is not None:
         raise ValueError(f"Row {row} of similarity holds NaN.")
     return result
+
+
+def read_index(index: Any, count: int) -> Tensor:
+    """Return the argument ``index`` as a whole number for each of ``count`` queries."""
+    index = as_tensor(index, "index")
+    if index.shape != (count,) or (
+        count and (index.is_floating_point() or index.dtype == torch.bool)
+    ):
+        raise ValueError(
+            f"index needs a whole number for each of the {count} queries, not {index.dtype} "
+            f"values of shape {tuple(index.shape)}."
+        )
+    return index.long()
+
+
+def _own_columns(index: Any, queries: int, gallery: int) -> Tensor:
+    if gallery < 2:
+        raise ValueError("exclude_self leaves nothing of a gallery of one item.")
+    if index is None:
+        if queries != gallery:
+            raise ValueError(
+                f"exclude_self takes query i for item i, but there are {queries} queries and "
+                f"{gallery} items. For a batch of queries, give the metric's update their index."
+            )
+        return torch.arange(queries, device="cpu")
+    index = read_index(index, queries)
+    if (row := first_true((index < 0) | (index >= gallery))) is not None:
+        raise ValueError(
+            f"Query {row} has the index {int(index[row])}, and with exclude_self that must be its "
+            f"place in the gallery, from 0 to {gallery - 1}."
+        )
+    return index
 
 
 def counted(figures: Tensor, empty: Empty) -> Tensor:

@@ -13,7 +13,13 @@ USUAL_K = (1, 5, 10)
 
 
 def recall_at_k(
-    similarity: Any, query_labels: Any, gallery_labels: Any, k: int = 10, *, empty: Empty = "skip"
+    similarity: Any,
+    query_labels: Any,
+    gallery_labels: Any,
+    k: int = 10,
+    *,
+    empty: Empty = "skip",
+    exclude_self: bool = False,
 ) -> Tensor:
     """Return the share of queries that have a relevant item among their first ``k``.
 
@@ -29,18 +35,20 @@ def recall_at_k(
         k: The number of ranks to look at.
         empty: A query without any relevant item is left out (``"skip"``), counts as ``"zero"``, or
             is an ``"error"``.
+        exclude_self: Query i is item i of the gallery, and is taken out of its own ranking.
 
     Example:
         >>> recall_at_k(torch.tensor([[0.9, 0.1], [0.5, 0.5]]), [0, 1], [0, 1], k=1)
         tensor(0.7500)
     """
-    return mean_of(recalls(similarity, query_labels, gallery_labels, k), empty)
+    each = recalls(similarity, query_labels, gallery_labels, k, exclude_self=exclude_self)
+    return mean_of(each, empty)
 
 
-def recalls(similarity: Any, query_labels: Any, gallery_labels: Any, k: int) -> Tensor:
+def recalls(similarity: Any, query_labels: Any, gallery_labels: Any, k: int, **own: Any) -> Tensor:
     """Return each query's chance of a hit, and NaN where nothing is relevant."""
     check_count("k", k)
-    return score_queries(similarity, query_labels, gallery_labels, partial(_block, k=k))
+    return score_queries(similarity, query_labels, gallery_labels, partial(_block, k=k), **own)
 
 
 def _block(scores: Tensor, relevant: Tensor, k: int) -> Tensor:
