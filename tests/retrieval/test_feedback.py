@@ -56,6 +56,15 @@ def test_judgements_hold_and_touch_only_their_own_query(search):
     assert torch.equal(retriever.similarity(*items, must_link=[]), plain)
 
 
+def test_a_no_alone_only_takes_the_hit_out(search):
+    retriever, *items = search
+    plain = retriever.search(*items, k=30).indices
+    wrong = [(row, item) for row, hits in enumerate(plain[:, :3].tolist()) for item in hits]
+    found = retriever.search(*items, k=27, must_link=[(0, 8)], cannot_link=wrong).indices
+    assert torch.equal(found[1:], plain[1:, 3:])
+    assert not torch.equal(found[0, 1:], plain[0, 3:-1])
+
+
 @pytest.mark.parametrize("size", [1, 2, 30])
 def test_a_tiny_gallery_of_copies_stays_finite(size, search):
     retriever, query, gallery = search

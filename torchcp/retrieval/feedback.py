@@ -82,7 +82,11 @@ class Revised(LazyMatrix):
     def _revised(self, plain: Tensor, judged: SparseMatrix) -> Tensor:
         first = plain.gather(1, top_columns(plain, min(_FIRST, self.shape[1])))
         unit = first.std(dim=1, correction=0, keepdim=True).clamp(min=1e-4)
-        move = unit * _MOVE_WEIGHT * self._moves(judged)
+        # A wrong hit is often the near miss beside the right one. It tells which way to go only
+        # in contrast with a right one, and alone is just taken out.
+        contrast = judged.with_values(judged.values.clamp(min=0)).row_sums() > 0
+        step = unit * contrast[:, None]
+        move = step * _MOVE_WEIGHT * self._moves(judged)
         scores = torch.addmm(plain, move, self.gallery.T).sub_((move @ self.centre)[:, None])
 
         at = judged.row, judged.col
@@ -92,7 +96,7 @@ class Revised(LazyMatrix):
         queries = torch.arange(len(plain), device=self.device)[:, None]
         seeds = judged.at(queries, shortlist).clamp(min=-_WRONG_SEED)
         spread = propagate_seeds(graph, seeds.view(-1, 1), _ALPHA, tol=1e-3).view_as(seeds)
-        scores.scatter_add_(1, shortlist, unit * _SPREAD_WEIGHT * spread)
+        scores.scatter_add_(1, shortlist, step * _SPREAD_WEIGHT * spread)
 
         # What the user has said holds: the right items come first, and the wrong ones last.
         ends = torch.cat(

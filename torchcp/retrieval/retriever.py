@@ -220,7 +220,8 @@ class CrossModalRetriever:
             k: The number of hits.
             must_link: Feedback, as ``[pairs, 2]`` rows of a query and of an item that is right for
                 it. That item comes first, and items like it rise. Nothing is refitted or kept.
-            cannot_link: The same for wrong items, which come last.
+            cannot_link: The same for wrong items, which come last. Items like them fall only if the
+                query has a right item too.
         """
         check_count("k", k)
         return ranking(self.embed(query), self.embed(gallery), must_link, cannot_link).topk(k)
