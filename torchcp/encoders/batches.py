@@ -8,9 +8,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import default_collate
 
 from torchcp.encoders.encoder import Encoder, ImageEncoder
 from torchcp.encoders.images import UnreadableImageError, to_rgb
@@ -72,11 +72,11 @@ def _decoding_threads(encoder: Encoder) -> int:
 def _prepare(encoder: Encoder, items: Sequence[Any], rows: list[int]) -> ModelInput:
     if not isinstance(encoder, ImageEncoder):
         return ModelInput(rows, encoder.preprocess([items[row] for row in rows]), {})
-    pixels, errors = {}, {}
+    inputs, errors = {}, {}
     for row in rows:
         try:
-            pixels[row] = encoder.pixels(items[row])
+            inputs[row] = encoder.inputs(items[row])
         except UnreadableImageError as error:
             errors[row] = error
-    tensors = {"pixels": torch.stack(list(pixels.values()))} if pixels else {}
-    return ModelInput(list(pixels), tensors, errors)
+    tensors = default_collate(list(inputs.values())) if inputs else {}
+    return ModelInput(list(inputs), tensors, errors)

@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.utils.data import default_collate
 
 from torchcp.encoders.images import read_image, to_rgb
 from torchcp.encoders.names import Modality, Precision
@@ -33,7 +34,8 @@ class Parts:
 
     Attributes:
         model: Maps preprocessed tensors to [n, D] features.
-        prepare: The transform of one RGB image, or a :class:`Tokenizer`.
+        prepare: A :class:`Tokenizer`, or the transform of one RGB image. That gives a tensor, or
+            a dict of ``pixels`` and the model's further arguments.
         recipe: Describes all that decides an embedding apart from the weights.
         unit_length: Whether the model's embeddings are meant to have length 1.
     """
@@ -158,20 +160,22 @@ class ImageEncoder(Encoder):
     modality = "image"
 
     def preprocess(self, items: Sequence[Any]) -> dict[str, Tensor]:
-        return {"pixels": torch.stack([self.pixels(item) for item in items])}
+        return default_collate([self.inputs(item) for item in items])
 
-    def pixels(self, item: Any) -> Tensor:
-        """Read and transform one image."""
-        return self._transform(to_rgb(item) if isinstance(item, Image.Image) else read_image(item))
+    def inputs(self, item: Any) -> dict[str, Tensor]:
+        """Read and transform one image: its ``pixels``, and whatever else the model takes."""
+        found = self._transform(to_rgb(item) if isinstance(item, Image.Image) else read_image(item))
+        return found if isinstance(found, dict) else {"pixels": found}
 
     def _adopt(self, parts: Parts) -> None:
-        self._transform: Callable[[Image.Image], Tensor] = parts.prepare
+        self._transform: Callable[[Image.Image], Any] = parts.prepare
 
     def _examples(self) -> list[Any]:
         return [Image.new("RGB", (48, 32)), Image.new("RGB", (32, 48))]
 
     def _features(self, batch: dict[str, Tensor]) -> Tensor:
-        return self.model(batch["pixels"].to(next(self.parameters()).dtype)).float()
+        pixels = batch.pop("pixels").to(next(self.parameters()).dtype)
+        return self.model(pixels, **batch).float()
 
 
 class TextEncoder(Encoder):

@@ -19,6 +19,8 @@ from torchcp.encoders.backends.pooling import POOLINGS
 from torchcp.encoders.encoder import Parts
 
 _PREFIX = "?prefix="
+# NaFlex models keep an image's aspect ratio, and are told which patches it fills and in what grid.
+_LAYOUT = ("pixel_attention_mask", "spatial_shapes")
 
 
 def load_image(name: str) -> Parts:
@@ -104,9 +106,10 @@ def _json(name: str, file: str) -> Any:
 def _download(name: str, file: str) -> Path | None:
     try:
         return Path(huggingface_hub.hf_hub_download(name, file))
-    except LocalEntryNotFoundError:
-        # The cache also remembers the files that the hub said were not there.
-        if huggingface_hub.try_to_load_from_cache(name, file) is None:
+    except LocalEntryNotFoundError as error:
+        # A mirror's plain 404 arrives as this too. The cache remembers only the hub's own.
+        status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
+        if status != 404 and huggingface_hub.try_to_load_from_cache(name, file) is None:
             warnings.warn(
                 f"The hub cannot be reached to tell whether {name} has a {file}. If it has, these "
                 "embeddings are not the model's own: load it once with a connection.",
@@ -138,10 +141,10 @@ class _ImageModel(nn.Module):
         super().__init__()
         self.network = network
 
-    def forward(self, pixels: Tensor) -> Tensor:
+    def forward(self, pixels: Tensor, **layout: Tensor) -> Tensor:
         if hasattr(self.network, "get_image_features"):
-            return _projected(self.network.get_image_features(pixel_values=pixels))
-        output = self.network(pixel_values=pixels, **self._unshuffled(pixels))
+            return _projected(self.network.get_image_features(pixel_values=pixels, **layout))
+        output = self.network(pixel_values=pixels, **layout, **self._unshuffled(pixels))
         pooled = output.get("pooler_output")
         return output.last_hidden_state[:, 0] if pooled is None else pooled.flatten(1)
 
@@ -171,8 +174,10 @@ class _Transform:
     def __init__(self, processor: Any) -> None:
         self.processor = processor
 
-    def __call__(self, image: Image.Image) -> Tensor:
-        return self.processor(images=image, return_tensors="pt")["pixel_values"][0]
+    def __call__(self, image: Image.Image) -> dict[str, Tensor]:
+        found = self.processor(images=image, return_tensors="pt")
+        layout = {key: found[key][0] for key in _LAYOUT if key in found}
+        return {"pixels": found["pixel_values"][0], **layout}
 
 
 class _Tokenizer:
@@ -188,14 +193,16 @@ class _Tokenizer:
         self.context = settings.get("max_seq_length") or min(
             self.tokenizer.model_max_length, positions
         )
-        self.lower = settings.get("do_lower_case", False)
+        # SigLIP learnt from lower case, which the second version's tokenizer does not make.
+        is_siglip = config.model_type.startswith("siglip")
+        self.lower = settings.get("do_lower_case", False) or is_siglip
         self.prefix = f"{prefix.rstrip()} " if prefix else ""
         self.limit = self.context - self.tokenizer.num_special_tokens_to_add()
         self.limit -= self.count(self.prefix)
         if self.limit < 1:
             raise ValueError(f"the prefix leaves none of its {self.context} tokens for the text")
         # SigLIP pools the last position, so it must be padded as it was in training.
-        self.padding = "max_length" if config.model_type.startswith("siglip") else "longest"
+        self.padding = "max_length" if is_siglip else "longest"
 
     def count(self, text: str) -> int:
         return len(
@@ -204,7 +211,9 @@ class _Tokenizer:
 
     def describe(self) -> str:
         vocabulary = repr(sorted(self.tokenizer.get_vocab().items()))
-        rules = self.tokenizer.encode("Aé, 1")  # Shows case folding and special tokens.
+        rules = self.tokenizer.encode(
+            self._clean("Aé, 1")
+        )  # Shows case folding and special tokens.
         return f"{self.context} {rules} {hashlib.sha256(vocabulary.encode()).hexdigest()}"
 
     def __call__(self, texts: list[str]) -> dict[str, Tensor]:
