@@ -25,7 +25,7 @@ from torchcp.retrieval.spreading import (
     widened,
 )
 from torchcp.retrieval.supervision import Supervision
-from torchcp.retrieval.tuning import FOLDS, descend, sample_rows
+from torchcp.retrieval.tuning import FOLDS, deal_classes, descend, sample_rows
 from torchcp.runtime.randomness import shuffled
 
 # A blunter kernel varies less, and needs a smaller ridge, so the two are searched together.
@@ -175,11 +175,7 @@ class _Folds:
     def __init__(self, features: Tensor, targets: Tensor, readout: Readout) -> None:
         self.features, self.targets, self.readout = features, targets, readout
         known = targets.any(dim=1)
-        # Dealing the items out in the order of their classes spreads each class over the folds.
-        order = (targets.argmax(dim=1) + targets.shape[1] * ~known).argsort(stable=True)
-        self.fold = order.argsort() % FOLDS
-        shown = self.fold[:, None] != torch.arange(FOLDS, device=targets.device)
-        self.seeds = as_seeds(targets[:, None].expand(-1, FOLDS, -1), shown & known[:, None])
+        self.fold, self.seeds = deal_classes(targets)
         # The only item of a class cannot be predicted, and says nothing about the settings.
         judged = (targets * (targets.sum(dim=0) - targets)).sum(dim=1) > 0
         # Rows, not masks, which the host would have to count at every use.

@@ -40,7 +40,7 @@ def fit_pairs(
 ) -> Fitted:
     """Return every source's model, the readout that they share, and any blend with cosines."""
     tuner = _Tuner(given, width, generator)
-    settings = tuner.choose(_SHARES if regression else (1.0,))
+    settings = tuner.choose(_shares(given, tuner.known) if regression else (1.0,))
     spaces = {
         name: FittedMetric.fit(x, settings[name]["metric"]) for name, x in given.features.items()
     }
@@ -67,6 +67,20 @@ def fit_pairs(
         models[name] = SourceModel(spaces[name], neighborhood, values, kernel, weights, chosen)
     space = SharedSpace.of(given.features.values()).tuned(tuner.trials()) if shared else None
     return Fitted(models, Readout("pairs", values.new_zeros(len(scale))), space)
+
+
+def _shares(given: Supervision, linked: dict[str, Tensor]) -> tuple[float, ...]:
+    """Offer the graph less where items have several partners, as an image has captions.
+
+    Their codes are means already, and a search finds the best of those partners, which smoothing
+    would draw toward the rest.
+    """
+    partners = [
+        (z.values > 0).sum() / linked[name].sum()
+        for pair, z in given.links.items()
+        for name in pair
+    ]
+    return _SHARES[:2] if torch.stack(partners).max() >= 2 else _SHARES
 
 
 def _count(width: int) -> int:

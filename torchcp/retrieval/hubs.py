@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchcp.linalg.tensors import full_precision
 from torchcp.retrieval.average_precision import block_precisions
@@ -29,7 +30,9 @@ from torchcp.runtime.storage import under_prefix, with_prefix
 # Between what suits a caption's own image (0.5) and a class's name (0.75), on COCO, DTD and Cars.
 _STRENGTH = 0.6
 _BEST = 4
-_BANK = 4096
+BANK = 4096
+# A fit's own items are nearer to its bank than new ones are, so the bank counts half.
+_FITTED_TRUST, _FITTED_CONSTANT = 0.5, 0.4
 
 
 class Bank(NamedTuple):
@@ -41,7 +44,7 @@ class Bank(NamedTuple):
     @classmethod
     def of(cls, queries: Tensor, gallery: Tensor) -> Self:
         """Sample embedded queries, whose inner products with the ``gallery`` are its scores."""
-        queries, gallery = (x[evenly(len(x), x.device, _BANK)] for x in (queries, gallery))
+        queries, gallery = (x[evenly(len(x), x.device, BANK)] for x in (queries, gallery))
         return cls(queries, _best_scores(gallery, queries).mean())
 
     @full_precision
@@ -58,7 +61,7 @@ def _best_scores(items: Tensor, queries: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Hubs:
-    """The correction between sources that share a space, as one more coordinate for each source.
+    """The correction between sources in one space, as one more coordinate for each source.
 
     There a source's own items hold a constant, and the others minus their penalty over that
     constant. So the inner product of a query and an item gains minus the item's penalty.
@@ -84,6 +87,13 @@ class Hubs:
         }
         return cls(list(features), banks, max(space.spread, 1e-3) ** 0.5) if banks else None
 
+    @classmethod
+    def of_fitted(cls, embedded: dict[str, Tensor]) -> Self:
+        """Correct every way between the unit vectors that a fit on pairs gives its own items."""
+        ways = permutations(embedded, 2)
+        banks = {(a, b): Bank.of(_FITTED_TRUST * embedded[a], embedded[b]) for a, b in ways}
+        return cls(list(embedded), banks, _FITTED_CONSTANT)
+
     def coordinates(self, own: Tensor, names: Collection[str]) -> Tensor:
         """Return ``[items, sources]`` for unit vectors that come from one or more sources."""
         result = own.new_zeros(len(own), len(self.sources))
@@ -93,6 +103,12 @@ class Hubs:
             elif (queries, name) in self.banks:
                 result[:, column] -= self.banks[queries, name].penalty(own) / self.constant
         return result / len(names)
+
+    def joined(self, fitted: Tensor, names: Collection[str]) -> Tensor:
+        """Append the coordinates to fitted vectors, which keep their length."""
+        own = normalize(fitted)
+        whole = normalize(torch.cat([own, self.coordinates(own, names)], dim=1))
+        return whole * fitted.norm(dim=1, keepdim=True)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Return the tensors and the JSON that :meth:`from_state` takes."""

@@ -66,11 +66,13 @@ class PairFold:
         """
         shares = []
         for (a, b), z in self.hidden.items():
-            first, second = coordinates[a][z.row[:1000]], coordinates[b][z.col[:1000]]
-            scores = normalize(first) @ normalize(second).T
+            rows, cols = z.row[:1000], z.col[:1000]
+            scores = normalize(coordinates[a][rows]) @ normalize(coordinates[b][cols]).T
+            # An image's further captions are no rivals of the first.
+            rivals = (rows[:, None] != rows) & (cols[:, None] != cols)
             for each in (scores, scores.T):
-                # Rounding must not decide between an item's several partners.
-                shares.append((each >= each.diag()[:, None] - 1e-6).float().mean(dim=1))
+                ahead = (each >= each.diag()[:, None] - 1e-6) & rivals
+                shares.append((1 + ahead.sum(dim=1)) / len(rows))
         return torch.cat(shares).pow(0.5).mean()
 
     def trials(self, features: dict[str, Tensor], coordinates: dict[str, Tensor]) -> list[Trial]:

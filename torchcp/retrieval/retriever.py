@@ -1,7 +1,7 @@
 """Retrieval across sources, for items that were not there at fit time."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -12,10 +12,19 @@ from torchcp.linalg.lazy import TopK
 from torchcp.linalg.tensors import full_precision
 from torchcp.retrieval.feedback import ranking
 from torchcp.retrieval.from_labels import fit_labels
+from torchcp.retrieval.from_names import with_names
 from torchcp.retrieval.from_pairs import fit_pairs
-from torchcp.retrieval.hubs import Hubs
+from torchcp.retrieval.hubs import BANK, Hubs
+from torchcp.retrieval.open_set import with_other_class
 from torchcp.retrieval.readout import Readout
-from torchcp.retrieval.shared_space import SharedSpace, check_option, mean_direction, share_a_space
+from torchcp.retrieval.shared_space import (
+    CLASS_WEIGHT,
+    SharedSpace,
+    check_option,
+    evenly,
+    mean_direction,
+    share_a_space,
+)
 from torchcp.retrieval.source import Fitted, SourceModel
 from torchcp.retrieval.supervision import Supervision, read_sources
 from torchcp.runtime.devices import Device, choose_device
@@ -25,9 +34,12 @@ from torchcp.runtime.memory import require_memory
 from torchcp.runtime.randomness import make_generator
 from torchcp.runtime.storage import Format, under_prefix, with_prefix
 
-_FORMAT = Format("torchcp.retriever", version=3)
+_FORMAT = Format("torchcp.retriever", version=4)
 _OPTIONS = ("width", "regression", "shared_space", "random_state")
-_FITTED = {"_widths", "_models", "_readout", "_shared", "_hubs", "_classes"}
+_FITTED = {"_widths", "_models", "_readout", "_shared", "_hubs", "_classes", "_others"}
+# Beside class probabilities, the length of the pairs' embedding for an item of a labelled class.
+# For an item of another class it is 1.
+_LIKENESS = 0.3
 
 
 class CrossModalRetriever:
@@ -40,7 +52,8 @@ class CrossModalRetriever:
     lowers hubs, and adds what held-out items support.
 
     Args:
-        width: The most coordinates in an embedding fitted on pairs. Labels give one per class.
+        width: The most coordinates in an embedding fitted on pairs. Labels give one per class,
+            and these as well if the unlabelled items show further classes.
         regression: Whether to blend in the regression; without it, the graph alone decides.
         shared_space: Whether the sources share a space. Unless given, they do if plain cosines
             find the partners or classmates of the fit.
@@ -55,6 +68,8 @@ class CrossModalRetriever:
         >>> retriever.search({"text": [[0.8, 0.0]]}, {"image": [[5.5], [-5.5]]}, k=1).indices
         tensor([[1]])
     """
+
+    _others: Self | None = None  # A fit on the pairs alone, for items of no labelled class.
 
     def __init__(
         self,
@@ -86,6 +101,8 @@ class CrossModalRetriever:
         must_link: Any = None,
         cannot_link: Any = None,
         paired: bool = True,
+        class_features: Any = None,
+        class_names: Any = None,
     ) -> Self:
         """Fit on two or more named sources.
 
@@ -102,6 +119,10 @@ class CrossModalRetriever:
             paired: ``False`` says that the rows are unrelated. Without labels or pairs, the sources
                 must then share a space, and each serves as typical queries of the others, by which
                 hubs are lowered.
+            class_features: ``[classes, dim]`` names of the classes, embedded in the sources' shared
+                space, in place of labels or beside them. In separate spaces, a mapping such as
+                ``{"text": features}`` says whose space they are in.
+            class_names: What to call those classes; unless given, their row numbers.
         """
         features = read_sources(sources, "sources")
         device = choose_device(self.device, next(iter(features.values())))
@@ -109,23 +130,63 @@ class CrossModalRetriever:
         features = {name: x.to(device, dtype) for name, x in features.items()}
         generator = make_generator(self.random_state)
         given = Supervision.read(features, labels, must_link, cannot_link, generator, paired=paired)
-        self._models, self._readout, self._shared = self._fit(given, generator)
+        # Unrelated rows without any guidance can only be meant to share a space.
+        guided = paired or given.is_tied or isinstance(class_features, Mapping)
+        said = self.shared_space if guided else self.shared_space is not False
+        shared = share_a_space(given.features, given.links, given.memberships, said)
+        if class_features is not None:
+            if not shared and not isinstance(class_features, Mapping):
+                raise ValueError(
+                    "The sources share no space, so say whose space the names are in, as in "
+                    "class_features={'text': ...}. If they do share one, pass shared_space=True."
+                )
+            given = with_names(given, class_features, class_names)
+        elif class_names is not None:
+            raise ValueError("class_names needs class_features: the names, embedded.")
+        if paired or given.is_tied:
+            given.check_reach()
+        elif not shared:
+            raise ValueError("Unpaired sources in separate spaces need labels or must_link.")
+        return self._fit(given, generator, shared=shared)
+
+    def _fit(self, given: Supervision, generator: torch.Generator, *, shared: bool) -> Self:
+        self._others, width = None, self.width
+        # Lowering hubs takes a coordinate for each source, which a narrow embedding cannot spare.
+        lowers = not (shared or given.targets) and width >= 4 * len(given.features)
+        if given.targets:
+            fitted = self._fit_labels(given, generator, shared=shared)
+        elif given.links:
+            width -= len(given.features) * lowers
+            fitted = fit_pairs(given, self.regression, width, generator, shared=shared)
+        else:
+            nothing = next(iter(given.features.values())).new_empty(0)
+            fitted = Fitted({}, Readout("pairs", nothing), SharedSpace.of(given.features.values()))
+        self._models, self._readout, self._shared = fitted
         self._hubs = Hubs.fit(given, self._shared) if self._shared else None
+        if lowers:
+            samples = {n: x[evenly(len(x), x.device, BANK)] for n, x in given.features.items()}
+            embedded = {n: self._fitted_coordinates({n: x}) for n, x in samples.items()}
+            self._hubs = Hubs.of_fitted(embedded)
         self._classes = given.classes
-        self._widths = {name: x.shape[1] for name, x in features.items()}
+        self._widths = {name: x.shape[1] for name, x in given.features.items()}
         return self
 
-    def _fit(self, given: Supervision, generator: torch.Generator) -> Fitted:
-        if not given.is_tied and self.shared_space is False:
-            raise ValueError("Unpaired sources in separate spaces need labels or must_link.")
-        said = self.shared_space if given.is_tied else True
-        shared = share_a_space(given.features, given.links, given.memberships, said)
-        if given.targets:
-            return fit_labels(given, self.regression, generator, shared=shared)
-        if given.links:
-            return fit_pairs(given, self.regression, self.width, generator, shared=shared)
-        nothing = next(iter(given.features.values())).new_empty(0)
-        return Fitted({}, Readout("pairs", nothing), SharedSpace.of(given.features.values()))
+    def _fit_labels(
+        self, given: Supervision, generator: torch.Generator, *, shared: bool
+    ) -> Fitted:
+        """Fit on the labels. Items of other classes keep the order that they have without any."""
+        pairs = replace(given, targets={}, classes=[])
+        # Among multi-labels, a row of zeros is as often an item to which no label applies.
+        is_open = not given.multilabel and (shared or not pairs.unreached())
+        wider = is_open and with_other_class(given, make_generator(self.random_state))
+        fitted = fit_labels(wider or given, self.regression, generator, shared=shared)
+        if wider and fitted.shared:
+            # Held-out labels would favour a weight under which the cosine no longer counts.
+            return fitted._replace(shared=replace(fitted.shared, weight=2 * CLASS_WEIGHT))
+        if wider:
+            others = type(self)(**{key: getattr(self, key) for key in _OPTIONS}, device=self.device)
+            self._others = others._fit(pairs, make_generator(self.random_state), shared=False)
+        return fitted
 
     @property
     def cosine_share_(self) -> float:
@@ -156,8 +217,11 @@ class CrossModalRetriever:
         """
         features = self._read(items)
         fitted = self._fitted_coordinates(features)
+        if self._others:
+            length = _LIKENESS + (1 - _LIKENESS) * fitted[:, -1:]
+            return torch.cat([fitted[:, :-1], length * self._others.embed(features)], dim=1)
         if not self._shared:
-            return fitted
+            return self._hubs.joined(fitted, features) if self._hubs else fitted
         own = mean_direction(x.to(fitted) for x in features.values())
         hubs = [self._hubs.coordinates(own, features)] if self._hubs else []
         return self._shared.joined(fitted, own, *hubs)
@@ -244,10 +308,12 @@ class CrossModalRetriever:
         for number, (name, model) in enumerate(self._models.items()):
             own, sources[name] = model.state()
             tensors |= with_prefix(f"{number}.", own)
-        return tensors, {
+        own, others = self._others._state() if self._others else ({}, None)
+        return tensors | with_prefix("others.", own), {
             "options": {key: getattr(self, key) for key in _OPTIONS},
             "shared": self._shared and asdict(self._shared),
             "hubs": hubs,
+            "others": others,
             "widths": self._widths,
             "kind": self._readout.kind,
             "classes": self._classes,
@@ -272,6 +338,8 @@ class CrossModalRetriever:
         # Versions 1 and 2 have no hubs, and a model of every source.
         if hubs := info.get("hubs"):
             self._hubs = Hubs.from_state(under_prefix("hubs.", tensors), hubs)
+        if others := info.get("others"):  # Since version 4.
+            self._others = self._from_state(under_prefix("others.", tensors), others, target)
         widths = {name: len(model.space.origin) for name, model in self._models.items()}
         self._widths = info.get("widths", widths)
 

@@ -74,8 +74,6 @@ class Supervision:
         given = cls(features, links, {}, [])
         if labels is not None:
             given = given._labelled(labels, generator)
-        if paired or given.is_tied:
-            given._check_reach()
         for name in features:
             given = given._without_copies(name)
         return given
@@ -89,6 +87,21 @@ class Supervision:
     def memberships(self) -> dict[str, Tensor]:
         """The targets as ``[items, classes]`` masks."""
         return {name: targets > 0.5 for name, targets in self.targets.items()}
+
+    def must_links(self, a: str, b: str) -> tuple[Tensor, Tensor]:
+        """Return the rows in ``a`` and in ``b`` of the must-links between two linked sources."""
+        z = self.links[a, b] if (a, b) in self.links else self.links[b, a].T
+        z = z.where(z.values > 0)
+        return z.row, z.col
+
+    def partners(self, name: str) -> dict[str, Tensor]:
+        """Return a partner for each item, from the sources in which every item has one."""
+        found = {}
+        for other in (b if a == name else a for a, b in self.links if name in (a, b)):
+            row, col = self.must_links(name, other)
+            none = row.new_full((len(self.features[name]),), -1)
+            found[other] = none.scatter_reduce(0, row, col, "amax")
+        return {other: rows for other, rows in found.items() if rows.min() >= 0}
 
     def _labelled(self, labels: Any, generator: torch.Generator) -> Self:
         codes, classes = _read_labels(labels, self.features)
@@ -110,14 +123,20 @@ class Supervision:
             targets[name] = (codes[name] if multilabel else codes[name][:, None] == every).to(x)
         return replace(self, targets=targets, classes=classes, multilabel=multilabel)
 
-    def _check_reach(self) -> None:
+    def unreached(self) -> list[str]:
+        """Return the sources that neither labels nor pairs tie to the others."""
         labelled = {name for name, targets in self.targets.items() if targets.any()}
         reached = set(labelled or [next(iter(self.features))])
         for _ in self.features:
             reached |= {name for pair in self.links if reached & set(pair) for name in pair}
-        if apart := [name for name in self.features if name not in reached]:
+        return [name for name in self.features if name not in reached]
+
+    def check_reach(self) -> None:
+        """Raise if there is such a source."""
+        if apart := self.unreached():
+            tied = min(self.features.keys() - apart)
             raise ValueError(
-                f"Nothing ties source {apart[0]!r} to {min(reached)!r}. Give it labels or pairs."
+                f"Nothing ties source {apart[0]!r} to {tied!r}. Give it labels or pairs."
             )
 
     def _without_copies(self, name: str) -> Self:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcp.retrieval.spreading import as_seeds
 from torchcp.runtime.randomness import shuffled
 
 FOLDS = 5
@@ -20,6 +21,16 @@ def sample_rows(wanted: Tensor, generator: torch.Generator) -> Tensor:
     first, others = order[wanted[order]], order[~wanted[order]]
     first = first[: TUNING_ITEMS - min(len(others), TUNING_ITEMS // 3)]
     return torch.cat([first, others])[:TUNING_ITEMS]
+
+
+def deal_classes(targets: Tensor, count: int = FOLDS) -> tuple[Tensor, Tensor]:
+    """Return each item's fold, and the seeds that hide the labels of each fold in turn."""
+    known = targets.any(dim=1)
+    # Dealing the items out in the order of their classes spreads each class over the folds.
+    order = (targets.argmax(dim=1) + targets.shape[1] * ~known).argsort(stable=True)
+    fold = order.argsort() % count
+    shown = (fold[:, None] != torch.arange(count, device=targets.device)) & known[:, None]
+    return fold, as_seeds(targets[:, None].expand(-1, count, -1), shown)
 
 
 def descend(
