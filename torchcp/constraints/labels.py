@@ -1,6 +1,6 @@
 """Labels of any kind, turned into class numbers that several sources share."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
 from typing import Any
 
 import torch
@@ -19,7 +19,8 @@ def encode_labels(*sources: Any) -> tuple[list[Tensor], list[Hashable]]:
     """Number the classes from 0 in sorted order, the same way for every source.
 
     Single labels may be numbers or strings; -1, -100, ``None``, NaN and ``""`` mean unlabelled and
-    come back as -1. Multi-labels are ``[n, classes]`` matrices of 0 and 1, and become booleans.
+    come back as -1. Multi-labels are ``[n, classes]`` matrices of 0 and 1, or a set of classes for
+    each item, and become booleans.
 
     Returns:
         One tensor per source, and the class that each number stands for.
@@ -91,6 +92,8 @@ def _number_tensors(parts: list[Tensor]) -> tuple[list[Tensor], list[Hashable]]:
 
 
 def _number_objects(parts: list[list[Any]]) -> tuple[list[Tensor], list[Hashable]]:
+    if any(isinstance(label, Set) for part in parts for label in part):
+        return _number_sets(parts)
     if not all(isinstance(label, Hashable) for part in parts for label in part):
         raise ValueError(_USE_A_MATRIX)
     found = {label for part in parts for label in part if not is_blank(label)}
@@ -98,6 +101,21 @@ def _number_objects(parts: list[list[Any]]) -> tuple[list[Tensor], list[Hashable
     number = {label: code for code, label in enumerate(classes)}
     codes = [[number.get(label, UNLABELLED) for label in part] for part in parts]
     return [torch.tensor(part, dtype=torch.long, device="cpu") for part in codes], classes
+
+
+def _number_sets(parts: list[list[Any]]) -> tuple[list[Tensor], list[Hashable]]:
+    sets = [[each if isinstance(each, Set) else [each] for each in part] for part in parts]
+    found = {label for part in sets for each in part for label in each if not is_blank(label)}
+    # Columns that a file only numbers keep their order.
+    classes = sorted(found, key=lambda x: (str(x).zfill(20 * str(x).isdecimal()), repr(x)))
+    number = {label: code for code, label in enumerate(classes)}
+    matrices = []
+    for part in sets:
+        ones = [(row, number[x]) for row, each in enumerate(part) for x in each if x in number]
+        at = torch.tensor(ones, dtype=torch.long, device="cpu").view(-1, 2).unbind(dim=1)
+        matrices.append(torch.zeros(len(part), len(classes), dtype=torch.bool, device="cpu"))
+        matrices[-1][at] = True
+    return matrices, classes
 
 
 def is_blank(label: Any) -> bool:
