@@ -8,7 +8,7 @@ from torchcp.data.base import Contents, check_fraction, pair_files
 from torchcp.data.encoded import EncodedDataModule
 from torchcp.io.collection.guided import GuidedItems, read_guided
 from torchcp.io.infer.guessing import choose_label
-from torchcp.io.table.classes import as_classes
+from torchcp.io.table.classes import as_labels
 
 
 class TextDataModule(EncodedDataModule):
@@ -77,4 +77,4 @@ def _with_full_labels(collection: GuidedItems) -> GuidedItems:
     column = choose_label(sheet.table, None, besides=[sheet.roles.id, sheet.roles.text])
     if column is None:
         return collection
-    return collection.with_labels(as_classes(sheet.path, sheet.table.column(column)))
+    return collection.with_labels(as_labels(sheet.path, sheet.table.column(column)))

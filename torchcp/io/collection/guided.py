@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class GuidedItems:
             warnings.warn(message, stacklevel=2)
         return kept
 
-    def with_labels(self, labels: Sequence[str | None]) -> Self:
+    def with_labels(self, labels: Sequence[Any]) -> Self:
         """Replace the labels, given for each of ``items``."""
         return replace(self, items=replace(self.items, labels=list(labels)))
 

@@ -4,7 +4,8 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -34,19 +35,32 @@ def is_array_file(path: PathLike) -> bool:
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """Return a file's arrays by name; the one array of an .npy file is called ``features``."""
     check_memory(path, check_file(path, MAX_ARRAY_BYTES))
-    try:
+    if path.suffix.lower() == ".mat":  # Its arrays may be compressed.
+        from torchcp.io.files.matlab import unpacked_size
+
+        with _naming_damage(path):
+            size = unpacked_size(path)
+        check_size(path, size, MAX_ARRAY_BYTES)
+        check_memory(path, size)
+    with _naming_damage(path):
         arrays = _LOADERS[path.suffix.lower()](path)
+    return {name: _dense(path, array) for name, array in arrays.items()}
+
+
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ImportError:
+        raise
     except Exception as error:  # Four libraries, and no one exception for a damaged file.
         if is_out_of_memory(error):
             raise MemoryError from error
         if re.search("Object arrays|Python objects|Unsupported global|TorchScript", str(error)):
             problem = "holds Python objects, which are unsafe to load. Save plain arrays or tensors"
-        elif "v7.3" in str(error):
-            problem = "is in MATLAB's v7.3 format. Save it with -v7"
         else:
             problem = f"is damaged or not a {path.suffix} file: {str(error).rstrip('.')}"
         raise ValueError(f"{path} {problem}.") from error
-    return {name: _dense(path, array) for name, array in arrays.items()}
 
 
 def _dense(path: Path, array: Any) -> np.ndarray:
@@ -123,17 +137,9 @@ def _torch(path: Path) -> dict[str, Any]:
 
 
 def _matlab(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
+    from torchcp.io.files.matlab import read_matlab  # Loads SciPy.
 
-    found = {name: array for name, array in loadmat(path).items() if not name.startswith("__")}
-    return {name: _matlab_strings(array) for name, array in found.items()}
-
-
-def _matlab_strings(array: Any) -> Any:
-    """Turn cell arrays of strings, and padded character matrices, into plain strings."""
-    if array.dtype == object and all(np.asarray(cell).dtype.kind == "U" for cell in array.flat):
-        return np.array(["".join(np.ravel(cell)) for cell in array.flat])
-    return np.char.rstrip(array) if array.dtype.kind == "U" else array
+    return read_matlab(path)
 
 
 _LOADERS: dict[str, Callable[[Path], dict[str, Any]]] = {

@@ -14,7 +14,13 @@ _ID_KEYS = ("ids", "id", "names", "files", "filenames", "paths")
 def array_features(path: Path, key: str | None) -> tuple[list[str] | None, np.ndarray]:
     """Return the ids, if there are any, and the matrix called ``key`` or else the likeliest."""
     arrays = read_arrays(path)
-    values = arrays[_choose_matrix(path, arrays, key)]
+    values = as_features(path, arrays[_choose_matrix(path, arrays, key)])
+    name = next((name for name in _ID_KEYS if name in arrays), None)
+    return (name and _array_ids(path, arrays[name], len(values))) or None, values
+
+
+def as_features(path: Path | str, values: np.ndarray) -> np.ndarray:
+    """Return an array of that file as a finite matrix of float32, or of float64 if it is wide."""
     if values.ndim != 2 or not values.size or values.dtype.kind not in "biuf":
         raise ValueError(
             f"{path} must hold one row of real numbers per item, not {values.dtype} values of "
@@ -23,8 +29,7 @@ def array_features(path: Path, key: str | None) -> tuple[list[str] | None, np.nd
     values = values.astype(np.float64 if values.itemsize >= 8 else np.float32, copy=False)
     if len(wrong := np.flatnonzero(~np.isfinite(values).all(axis=1))):
         raise ValueError(f"Row {wrong[0]} of {path} holds NaN or infinity. Remove or impute it.")
-    name = next((name for name in _ID_KEYS if name in arrays), None)
-    return (name and _array_ids(path, arrays[name], len(values))) or None, values
+    return values
 
 
 def _choose_matrix(path: Path, arrays: dict[str, np.ndarray], key: str | None) -> str:

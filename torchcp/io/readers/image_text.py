@@ -10,7 +10,7 @@ from torchcp.io.files.limits import explains_memory
 from torchcp.io.infer.contents import mostly
 from torchcp.io.infer.guessing import choose_label
 from torchcp.io.infer.text_columns import choose_text
-from torchcp.io.table.classes import as_classes
+from torchcp.io.table.classes import Label, as_labels
 from torchcp.io.table.columns import IMAGE, LABEL
 from torchcp.io.table.ids import Lookup
 from torchcp.io.table.table import Table, read_table
@@ -24,7 +24,7 @@ class ImageTextRows(NamedTuple):
 
     images: list[Path | None]
     texts: list[str | None]
-    labels: list[str | None]
+    labels: list[Label]
     splits: list[str | None]
 
 
@@ -59,7 +59,7 @@ def read_image_text(
     )
     texts = [str(cell) or None for cell in table.column(text)]
     return ImageTextRows(
-        images, texts, as_classes(path, labels), [s.lower() or None for s in splits]
+        images, texts, as_labels(path, labels), [s.lower() or None for s in splits]
     )
 
 

@@ -4,7 +4,9 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from torchcp.io.files.arrays import is_array_file, read_arrays, split_key
 from torchcp.io.files.limits import explains_memory
@@ -12,8 +14,9 @@ from torchcp.io.infer import contents
 from torchcp.io.infer.guessing import choose_label, may_be_labels
 from torchcp.io.infer.joining import Join, Keys, Named
 from torchcp.io.readers.item_table import read_item_table
+from torchcp.io.readers.label_matrix import from_matrix, read_label_rows
 from torchcp.io.readers.output_names import names_in_output
-from torchcp.io.table.classes import as_classes
+from torchcp.io.table.classes import Label, as_labels, label_text, warn_of_lists
 from torchcp.io.table.columns import LABEL, RESULTS
 from torchcp.io.table.results import own_columns, result_columns
 from torchcp.io.table.table import Table
@@ -23,7 +26,7 @@ from torchcp.runtime.files import PathLike
 class Labelling(NamedTuple):
     """Each item's class or ``None``, and the ``id`` and ``label`` columns used."""
 
-    labels: list[str | None]
+    labels: list[Any]
     columns: dict[str, str]
 
 
@@ -34,9 +37,9 @@ class JoinedRows(NamedTuple):
     keys: Keys
     join: Join
 
-    def by_item(self, cells: Sequence[str | None]) -> list[str | None]:
+    def by_item(self, cells: Sequence[Any]) -> list[Any]:
         """Turn a cell for each row into one, or ``None``, for each item."""
-        labels: list[str | None] = [None] * self.keys.ids.count
+        labels: list[Any] = [None] * self.keys.ids.count
         seen: dict[int, int] = {}
         for row, item in enumerate(self.join.positions):
             if cells[earlier := seen.setdefault(item, row)] != cells[row]:
@@ -51,20 +54,30 @@ class JoinedRows(NamedTuple):
         return ({} if column is None else {"id": self.table.title(column)}) | {"label": label}
 
 
+@explains_memory
 def read_labels(
-    path: PathLike, items: Named, *, id_column: str | None = None, label_column: str | None = None
-) -> list[str | None]:
+    path: PathLike,
+    items: Named,
+    *,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    multilabel: bool | None = None,
+) -> list[Any]:
     """Return each item's class, and ``None`` for an item that has none.
 
     The file is a table of an item column and a label column, in which items may be missing. It may
     also be a single column, or an array, with an entry for every item. An empty cell, ``-1`` and
     ``?`` mean unlabelled, and letter case does not tell classes apart.
 
+    A matrix of 0 and 1 has a column for each class, and a cell such as ``sky;sea`` lists classes.
+    If any item then has several, each gets a ``frozenset``, as the retriever and the metrics take.
+
     Args:
         path: The table or array file.
         items: The items' ids, or their number if the table names them by row, from 0.
         id_column: The name of the column of items. By default, a guess.
         label_column: The name of the column of labels. By default, a guess.
+        multilabel: Whether a cell lists classes, or else is one name. By default, a guess.
 
     Example:
         ```python
@@ -72,20 +85,36 @@ def read_labels(
         model.fit(values, partial_labels=read_labels("known.csv", ids))
         ```
     """
-    return read_labelling(path, items, id_column=id_column, label_column=label_column).labels
+    return _read(path, Keys(items), id_column, label_column, multilabel).labels
 
 
 @explains_memory
 def read_labelling(
     path: PathLike, items: Named, *, id_column: str | None = None, label_column: str | None = None
 ) -> Labelling:
-    """Read as :func:`read_labels` does, and tell which columns were used."""
-    keys = Keys(items)
-    if not is_array_file(path):
-        return LabelTable.read(path, keys, id_column, label_column).labelling()
-    if label_column:
-        raise ValueError(f"--label-column is for tables. Pick an array as {path}:NAME.")
-    return Labelling(_in_order(path, _array_cells(*split_key(path)), keys.ids.count), {})
+    """Read one class an item, as a clustering needs, and tell which columns were used."""
+    found = _read(path, Keys(items), id_column, label_column, multilabel=False)
+    if found.columns.get("label") not in RESULTS:
+        warn_of_lists(path, found.labels)
+    return found
+
+
+def _read(
+    path: PathLike,
+    keys: Keys,
+    id_column: str | None,
+    label_column: str | None,
+    multilabel: bool | None,
+) -> Labelling:
+    if is_array_file(path):
+        if label_column:
+            raise ValueError(f"--label-column is for tables. Pick an array as {path}:NAME.")
+        labels = _from_array(*split_key(path), keys.ids.count, multilabel)
+    elif label_column or (labels := read_label_rows(Path(path), keys, id_column)) is None:
+        return LabelTable.read(path, keys, id_column, label_column).labelling(multilabel)
+    if multilabel is False:
+        _check_single(path, labels, keys)
+    return Labelling(labels, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +140,8 @@ class LabelTable:
             bool(result_columns(self.table.header)) and (self.label_column or "name") in RESULTS[:2]
         )
 
-    def labelling(self) -> Labelling:
-        """Return each item's class."""
+    def labelling(self, multilabel: bool | None = False) -> Labelling:
+        """Return each item's class; see :func:`read_labels`."""
         if self.is_output:
             rows, title = self.output_rows(), self.label_column or "name"
             cells = names_in_output(self.table, self.keys, rows.join.positions, self.label_column)
@@ -122,7 +151,9 @@ class LabelTable:
             column = _label_column(own, keys, self.id_column, self.label_column)
             rows = JoinedRows(own, keys, _join(own, keys, self.id_column, column))
             cells, title = own.column(column), own.title(column)
-        if not any(labels := rows.by_item(as_classes(self.table.path, cells))):
+        # The names of a run's clusters are never lists.
+        classes = as_labels(self.table.path, cells, False if self.is_output else multilabel)
+        if not any(labels := rows.by_item(classes)):
             warnings.warn(f"{self.table.path} holds no labels.", stacklevel=2)
         return Labelling(labels, rows.columns(title))
 
@@ -169,11 +200,6 @@ def _join(table: Table, keys: Keys, key: str | None, labels: int | None) -> Join
     return Join(list(range(keys.ids.count)), None)
 
 
-def _in_order(path: PathLike, cells: list[str], count: int) -> list[str | None]:
-    _check_count(path, len(cells), count)
-    return as_classes(path, cells)
-
-
 def _check_count(path: PathLike, labels: int, items: int) -> None:
     if labels != items:
         raise ValueError(
@@ -182,11 +208,37 @@ def _check_count(path: PathLike, labels: int, items: int) -> None:
         )
 
 
-def _array_cells(path: Path, key: str | None) -> list[str]:
+def _check_single(path: PathLike, labels: Sequence[Label], keys: Keys) -> None:
+    for item, label in enumerate(labels):
+        if isinstance(label, frozenset) and len(label) > 1:
+            raise ValueError(
+                f"{path} gives {keys.ids.name(item)} several classes ({label_text(label)}), and "
+                "here an item takes one. Keep one for each item."
+            )
+
+
+def _from_array(path: Path, key: str | None, count: int, multilabel: bool | None) -> list[Label]:
     arrays = read_arrays(path)
     named = [name for name in arrays if name.lower() in (*LABEL, "y", "gnd")]
     found = [key] if key else named or list(arrays)
-    array = arrays.get(found[0]) if len(found) == 1 else None
-    if array is None or array.size != max(array.shape, default=0):
-        raise ValueError(f"{path} has no single list of labels. Pick one as {path}:NAME.")
-    return ["" if label != label else str(label) for label in array.ravel().tolist()]
+    if len(found) != 1 or found[0] not in arrays:
+        listing = ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items())
+        raise ValueError(f"{path} holds {listing or 'nothing'}. Pick the labels as {path}:NAME.")
+    return array_labels(
+        f"{path}:{found[0]}" if key or len(arrays) > 1 else path,
+        arrays[found[0]],
+        count,
+        multilabel,
+    )
+
+
+def array_labels(
+    place: PathLike, array: np.ndarray, count: int, multilabel: bool | None = None
+) -> list[Label]:
+    """Return the labels in a vector, or in a matrix of 0 and 1, which messages call ``place``."""
+    is_vector = array.size == max(array.shape, default=0)
+    if not is_vector or (array.ndim == 2 and len(array) == count == 1 < array.size):
+        return from_matrix(place, array, count)
+    _check_count(place, array.size, count)
+    cells = ["" if label != label else str(label) for label in array.ravel().tolist()]
+    return as_labels(place, cells, multilabel)
