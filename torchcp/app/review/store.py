@@ -152,7 +152,11 @@ class Store:
         self._kept = kept = found or Kept.nothing(ids)
         keys = keys if len(kept.ids) == len(ids) else kept.ids.tolist()
         self._answers = read_answers(self.path, keys) if has_answers else []
-        labels = read_labels(self.labels_path, keys, label_column="label") if has_labels else []
+        labels = (
+            read_labels(self.labels_path, keys, label_column="label", multilabel=False)
+            if has_labels
+            else []
+        )
         for row, label in enumerate(labels):
             if label:
                 kept.names[row], kept.labelled[row] = label, True
