@@ -27,6 +27,7 @@ class Contents:
         test: A mask over the items of the official test set, if there is one.
         val: The same for an official validation set.
         pairs: The user's must-links and cannot-links, as positions in ``items``.
+        gallery: Further items, which the test items search.
     """
 
     items: Split
@@ -34,6 +35,7 @@ class Contents:
     test: Tensor | None = None
     val: Tensor | None = None
     pairs: Pairs | None = None
+    gallery: Split | None = None
 
     @property
     def paired(self) -> Tensor:
@@ -64,6 +66,9 @@ class BaseDataModule(LightningDataModule):
     """
 
     test_fraction = 0.0
+    id_column: str | None = None
+    text_column: str | None = None
+    label_column: str | None = None
 
     def __init__(
         self,
@@ -90,6 +95,14 @@ class BaseDataModule(LightningDataModule):
         self.must_link = self.cannot_link = torch.empty(0, 2, dtype=torch.long)
         self.must_link_weight = self.cannot_link_weight = torch.empty(0)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 had no weights, and one table of pairs.
+        for kind in ("must_link", "cannot_link"):
+            state.setdefault(f"{kind}_weight", torch.ones(len(state[kind])))
+        if "_pair_file" in state:
+            state["_pair_files"] = pair_files(state.pop("_pair_file"))
+        vars(self).update(state)
+
     def setup(self, stage: str | None = None) -> None:
         """Read, encode and split the collection, once for all stages."""
         if self.splits:
@@ -97,6 +110,7 @@ class BaseDataModule(LightningDataModule):
         contents = self._read()
         masks = self._partition(contents)
         splits = {name: contents.items.subset(mask) for name, mask in masks.items()}
+        splits |= {} if contents.gallery is None else {"gallery": contents.gallery}
         must, cannot, *weights = map(torch.from_numpy, self._pairs(contents, masks["train"]))
         self.must_link, self.cannot_link = must, cannot
         self.must_link_weight, self.cannot_link_weight = (each.float() for each in weights)
@@ -138,24 +152,24 @@ class BaseDataModule(LightningDataModule):
         return keep_links(contents.pairs, (train.cumsum(0) - 1).where(train, -1))
 
     def _partition(self, contents: Contents) -> dict[str, Tensor]:
-        labels = contents.items.labels
-        free = torch.ones(len(labels), dtype=torch.bool)
+        items = contents.items
+        free = torch.ones(len(items), dtype=torch.bool)
         free[contents.paired] = False  # Holding one out would lose a pair.
         test, val = contents.test, contents.val
-        test = self._hold_out(labels, free if val is None else free & ~val, "test", test)
-        val = self._hold_out(labels, free & ~test, "val", val)
+        test = self._hold_out(items, free if val is None else free & ~val, "test", test)
+        val = self._hold_out(items, free & ~test, "val", val)
         train = ~(test | val)
         if not train.any():
             raise ValueError("No item is left for training. Give more items, or hold out fewer.")
         return {"train": train, "val": val, "test": test}
 
-    def _hold_out(self, labels: Tensor, free: Tensor, name: str, given: Tensor | None) -> Tensor:
+    def _hold_out(self, items: Split, free: Tensor, name: str, given: Tensor | None) -> Tensor:
         fraction = self.test_fraction if name == "test" else self.val_fraction
         if given is not None:
             if fraction:
                 raise ValueError(f"The {name} split is given already; leave out {name}_fraction.")
             return given
-        held = hold_out(labels, free, fraction, self.seed)
+        held = hold_out(items.labels, free, fraction, self.seed, items.groups)
         if fraction and not held.any():
             raise ValueError(
                 f"{name}_fraction={fraction} holds out nothing: only {int(free.sum())} training "

@@ -61,6 +61,12 @@ def read_document(path: Path, *, allow_blank: bool = False) -> str:
     return text
 
 
+def read_captions(path: Path) -> list[str]:
+    """Return the lines of a file, which :func:`read_document` would join."""
+    lines = (" ".join(line.split()) for line in read_text(path).splitlines())
+    return list(filter(None, lines)) or [read_document(path)]
+
+
 def folded(word: str) -> str:
     """Return the one spelling of words that differ in case, spacing or Unicode form.
 

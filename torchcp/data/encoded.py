@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import BaseDataModule, Contents
-from torchcp.data.split import Split
+from torchcp.data.split import Captions, Split
 from torchcp.encoders.names import Modality, Precision
 from torchcp.runtime.errors import check_count
 from torchcp.runtime.ranks import across_ranks
@@ -33,6 +36,8 @@ class EncodedDataModule(BaseDataModule):
     """
 
     skip_unreadable = False
+    encoder_batch_size = 32
+    captions: Captions = "joined"
 
     def __init__(
         self,
@@ -69,6 +74,21 @@ class EncodedDataModule(BaseDataModule):
         with self._shared():
             items = self._encoding().encode(items, name)
         return items, items.vectors
+
+    def _with_texts(
+        self, images: Contents, captions: Sequence[Sequence[str]], name: str | None
+    ) -> Contents:
+        """Add each image's captions as the source ``text``: joined, or each as an item."""
+        items = images.items
+        if self.captions == "joined":
+            texts = self._source([" ".join(each) for each in captions], "text", name)
+            return replace(
+                images, items=Split(items.sources | {"text": texts}, items.labels, items.ids)
+            )
+        texts = self._source([text for each in captions for text in each], "text", name)
+        groups = torch.repeat_interleave(torch.tensor(list(map(len, captions))))
+        test, val = (None if mask is None else mask[groups] for mask in (images.test, images.val))
+        return Contents(items.captioned({"text": texts}, groups), images.classes, test, val)
 
     def _contents(self, collection: GuidedItems, name: str | None, *, paired: bool) -> Contents:
         """Return a collection as one source, named after its kind of item."""

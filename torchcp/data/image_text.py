@@ -4,20 +4,22 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents, check_fraction
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.data.split import Split, named_splits
+from torchcp.data.split import Captions, Split, named_splits
 from torchcp.io.collection.items import Items
 from torchcp.io.readers.image_text import ImageTextRows, read_image_text
+from torchcp.io.table.classes import label_text
+from torchcp.runtime.errors import check_choice
 
 
 class ImageTextDataModule(EncodedDataModule):
     """A table with the columns ``image``, ``text`` and, optionally, ``label`` and ``split``.
 
-    The rows of one image become one item, with their texts joined, so that no image is in two
+    The rows of one image become one item, with their texts joined. No image is in two
     splits. Ids are the images' paths, relative to ``root``.
 
     Args:
@@ -29,6 +31,7 @@ class ImageTextDataModule(EncodedDataModule):
         text_column: The column of the texts.
         label_column: The column of the classes.
         test_fraction: The share of the items held out for testing, if the table names none.
+        captions: ``"separate"`` makes each caption an item, whose ``group`` numbers its image.
         skip_unreadable: Leave out items whose image is damaged, with a warning for each.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
 
@@ -48,6 +51,7 @@ class ImageTextDataModule(EncodedDataModule):
         text_column: str | None = None,
         label_column: str | None = None,
         test_fraction: float = 0.0,
+        captions: Captions = "joined",
         skip_unreadable: bool = False,
         **options: Any,
     ) -> None:
@@ -59,7 +63,8 @@ class ImageTextDataModule(EncodedDataModule):
         self.text_encoder = text_encoder
         self.id_column, self.text_column, self.label_column = id_column, text_column, label_column
         self.test_fraction = check_fraction("test_fraction", test_fraction)
-        self.skip_unreadable = skip_unreadable
+        check_choice("captions", captions, get_args(Captions))
+        self.captions, self.skip_unreadable = captions, skip_unreadable
 
     def _read(self) -> Contents:
         collection = read_image_text(
@@ -78,13 +83,12 @@ class ImageTextDataModule(EncodedDataModule):
         listed = Items(ids, contents=paths)
         usable, images = self._usable(listed, self.image_encoder)
         kept = usable.places_in(listed).tolist()
-        joined = [" ".join(str(collection.texts[row]) for row in rows[paths[at]]) for at in kept]
-        sources = {"image": images, "text": self._source(joined, "text", self.text_encoder)}
         (labels,), classes = encode_labels([names[at] for at in kept])
         held = {name: mask[kept] for name, mask in named_splits(splits, len(paths)).items()}
-        return Contents(
-            Split(sources, labels, usable.ids), classes, held.get("test"), held.get("val")
-        )
+        items = Split({"image": images}, labels, usable.ids)
+        contents = Contents(items, classes, held.get("test"), held.get("val"))
+        captions = [[str(collection.texts[row]) for row in rows[paths[at]]] for at in kept]
+        return self._with_texts(contents, captions, self.text_encoder)
 
     def _rows_by_image(self, collection: ImageTextRows) -> dict[Path, list[int]]:
         rows: dict[Path, list[int]] = {}
@@ -98,17 +102,15 @@ class ImageTextDataModule(EncodedDataModule):
             warnings.warn(message, stacklevel=2)
         return rows
 
-    def _agreed(
-        self, column: str, cells: Sequence[str | None], rows: dict[Path, list[int]]
-    ) -> list[str | None]:
+    def _agreed(self, column: str, cells: Sequence[Any], rows: dict[Path, list[int]]) -> list[Any]:
         """Return the one value that each image's rows give, where any does."""
         values = []
         for image, own in rows.items():
-            given = sorted({cell for row in own if (cell := cells[row])})
+            given = sorted({cell for row in own if (cell := cells[row])}, key=str)
             if len(given) > 1:
                 raise ValueError(
-                    f"{self.table} gives {image.name} the {column} {given[0]!r} and also "
-                    f"{given[1]!r}. Keep one."
+                    f"{self.table} gives {image.name} the {column} {label_text(given[0])!r} and also "
+                    f"{label_text(given[1])!r}. Keep one."
                 )
             values.append(given[0] if given else None)
         return values

@@ -68,19 +68,19 @@ class Blend(nn.Module):
         return space.embedding(fitted, [features]) if space else fitted
 
     @full_precision
-    def partner_loss(self, features: list[Tensor], shown: Tensor) -> Tensor:
+    def partner_loss(self, features: list[Tensor], shown: Tensor, groups: Tensor) -> Tensor:
         """Return the contrastive loss that keeps encoders in one space while they learn."""
-        losses, partners = [], shown.diag().float()
+        losses, partners = [], ((groups[:, None] == groups) & shown[:, None]).float()
         for a, b in combinations((directions(as_float(x)) for x in features), 2):
             logits = a @ b.T / (_TEMPERATURE * self.state[1].clamp(min=0.01))
             losses += [soft_target_loss(x, partners, kind="softmax") for x in (logits, logits.T)]
         return torch.stack(losses).sum()
 
 
-def choose_held_out(labels: Tensor, seed: int) -> Tensor:
+def choose_held_out(labels: Tensor, seed: int, groups: Tensor | None = None) -> Tensor:
     """Mark the items that judge a blend: labelled ones if there are any; none if too few."""
     known = is_labelled(labels)
     eligible = known if known.any() else ~known
     count = min(_HELD_OUT * int(eligible.sum()), _MOST_HELD_OUT)
     share = count / int(eligible.sum()) if count >= FEWEST_QUERIES else 0
-    return hold_out(labels.cpu(), eligible.cpu(), share, seed).to(labels.device)
+    return hold_out(labels.cpu(), eligible.cpu(), share, seed, groups).to(labels.device)

@@ -3,24 +3,24 @@
 import sys
 import warnings
 from dataclasses import replace
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, normalize
+from torch.utils.data import DataLoader
 
 from torchcp.constraints import Constraints
 from torchcp.constraints.labels import UNLABELLED, is_labelled
+from torchcp.data.split import Split, first_of_each
 from torchcp.graph import Graph, knn_graph
-from torchcp.linalg.forms import Factored
 from torchcp.linalg.tensors import as_float, full_precision
 from torchcp.losses.hide_and_propagate import HideAndPropagateLoss
 from torchcp.losses.soft_targets import soft_target_loss
 from torchcp.propagation import MSCP
 from torchcp.propagation.seeds import propagate_seeds
-from torchcp.retrieval.average_precision import mean_average_precision
-from torchcp.retrieval.evaluation import recall_each_way
+from torchcp.retrieval.evaluation import map_each_way, recall_each_way
 from torchcp.retrieval.shared_space import HeldOut, Trial, sure_gain
 from torchcp.retrieval.spreading import as_seeds, mean_code
 from torchcp.runtime.errors import check_count
@@ -39,6 +39,9 @@ class RetrievalTask(Task):
     With labels, which may be partial, they are propagated over the graph of all sources side by
     side, and each source's embedding is its class probabilities. Without any, :class:`MSCP`
     propagates "this image goes with this text", and the embeddings have unit length.
+
+    Where an image has several captions, it counts once as a query and once as a hit. If the
+    DataModule has a split ``"gallery"``, the test items search that.
 
     Sources that share a space start from their own cosine. A fifth of the training items is then
     held out, and after each epoch decides how much of the networks' output is added to it.
@@ -83,6 +86,12 @@ class RetrievalTask(Task):
         self.hide_loss = HideAndPropagateLoss(self.across)
         if not self._encoders:
             self._refresh.every_n_epochs = sys.maxsize  # Fixed features would give the same graph.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "blend" not in self._modules:  # Release 0.1.0 knows of no shared space.
+            self.blend, self.alpha = Blend(False), self.hparams.get("alpha", 0.6)
+            self._modules.pop("within", None)
 
     def _build(self, widths: list[int], n_items: int, n_classes: int) -> None:
         if len(widths) < 2:
@@ -129,15 +138,30 @@ class RetrievalTask(Task):
             self._start(embeddings)
             names = [source.name for source in self.sources]
             self.blend.start(dict(zip(names, self._by_source(embeddings), strict=True)), labels)
-        self._held = choose_held_out(labels, self._data.seed) & (self.blend.space is not None)
-        parts, size = self._standardize(embeddings), len(embeddings)
+        train, size = self._data.splits["train"], len(embeddings)
+        held = choose_held_out(labels, self._data.seed, train.groups)
+        self._held, parts = held & (self.blend.space is not None), self._standardize(embeddings)
+        self._groups = (torch.arange(size) if train.groups is None else train.groups).to(
+            self.device
+        )
         if self._labelled:
             graph = self._graph(torch.cat(parts, dim=1))
             self._class_scores = self._spread(graph, self._shown(labels, self._held))
         else:
-            links = Constraints.from_pairs((~self._held).nonzero().expand(-1, 2), size=(size, size))
-            graphs = combinations(map(self._graph, parts), 2)
-            self._scores = [self.across(*two, links) for two in graphs]
+            self._propagate_pairs(parts, train.repeated)
+
+    def _propagate_pairs(self, parts: list[Tensor], repeated: tuple[str, ...]) -> None:
+        """Propagate between every two sources. An image is one node, however many its captions."""
+        first, place = first_of_each(self._groups)
+        rows, graphs, self._nodes = torch.arange(len(place), device=place.device), [], []
+        for source, part in zip(self.sources, parts, strict=True):
+            graphs.append(self._graph(part[first] if source.name in repeated else part))
+            self._nodes.append(place if source.name in repeated else rows)
+        self._scores = []
+        for (a, b), ends in zip(combinations(graphs, 2), combinations(self._nodes, 2), strict=True):
+            pairs = torch.stack(ends, dim=1)[~self._held]
+            links = Constraints.from_pairs(pairs, size=(a.shape[0], b.shape[0]))
+            self._scores.append(self.across(a, b, links))
 
     def _shown(self, labels: Tensor, held: Tensor) -> Tensor:
         return labels & ~held[:, None] if self._multilabel else labels.masked_fill(held, UNLABELLED)
@@ -165,7 +189,7 @@ class RetrievalTask(Task):
             graphs = combinations(map(self._graph, hidden), 2)
             losses["hidden"] = torch.stack([self.hide_loss(*two, links) for two in graphs]).sum()
         if self._encoders and self.blend.space:
-            losses["partners"] = self.blend.partner_loss(features, ~held)
+            losses["partners"] = self.blend.partner_loss(features, ~held, self._groups[index])
         self._log_losses(losses, len(index))
         hiding = self.hide_weight * losses.get("hidden", 0)
         return losses["scores"] + hiding + losses.get("partners", 0)
@@ -180,9 +204,10 @@ class RetrievalTask(Task):
             cases = [(out, self._class_scores[index] * shown[:, None]) for out in outs]
         else:
             cases = []
-            for (a, b), scores in zip(combinations(outs, 2), self._scores, strict=True):
+            ways = combinations(outs, 2), combinations(self._nodes, 2), self._scores
+            for (a, b), (rows, cols), scores in zip(*ways, strict=True):
                 logits = normalize(a) @ normalize(b).T
-                block = scores.block(index, index) * shown.outer(shown)
+                block = scores.block(rows[index], cols[index]) * shown.outer(shown)
                 cases += [(logits / _TEMPERATURE, block), (logits.T / _TEMPERATURE, block.T)]
         return torch.stack([soft_target_loss(*case, kind="softmax") for case in cases]).sum()
 
@@ -211,7 +236,8 @@ class RetrievalTask(Task):
         (rows,) = self._held.nonzero(as_tuple=True)
         if not len(rows):
             return []
-        labels = self._data.splits["train"].labels.to(self.device)[rows] if self._labelled else rows
+        labels = self._data.splits["train"].labels if self._labelled else self._groups
+        labels = labels.to(self.device)[rows]
         features = self._by_source(embed_rows(self.trainer, self, rows.tolist()))
         held = [HeldOut(x, self._fitted(at, x), labels) for at, x in enumerate(features)]
         return [a.against(b) for a, b in combinations(held, 2)]
@@ -228,16 +254,28 @@ class RetrievalTask(Task):
         names = [source.name for source in self.sources]
         if missing := set(names) - outputs.keys():
             raise ValueError(f"MAP needs every source, and {min(missing)!r} is missing.")
-        # Without labels, the one relevant item is the query's own partner.
+        splits = getattr(getattr(self.trainer, "datamodule", None), "splits", {})
+        split = splits.get("test" if self.trainer.testing else "val")
+        groups, rows = outputs["index"], dict.fromkeys(names, slice(None))
+        if grouped := split is not None and split.groups is not None:
+            groups = split.groups.to(groups.device)[groups]
+            rows |= dict.fromkeys(split.repeated, first_of_each(groups)[0])  # type: ignore[arg-type]
+        vectors = {name: outputs[name][rows[name]] for name in names}
+        partners = {name: groups[rows[name]] for name in names}
+        # Without labels, only the query's own partners are relevant.
         labelled = is_labelled(outputs["label"]).any()
-        labels = outputs["label"] if labelled else outputs["index"]
-        metrics = {
-            f"map_{a}_to_{b}": mean_average_precision(
-                Factored(outputs[a], outputs[b]), labels, labels
-            )
-            for a, b in permutations(names, 2)
-        }
-        metrics["map"] = torch.stack(list(metrics.values())).mean()
-        if labelled:
-            return metrics
-        return metrics | recall_each_way({name: outputs[name] for name in names}, labels)
+        labels = {name: outputs["label"][rows[name]] for name in names} if labelled else partners
+        gallery = splits.get("gallery") if self.trainer.testing else None
+        scores = map_each_way(
+            vectors, labels, gallery and (self._embed_all(gallery), gallery.labels)
+        )
+        metrics = {f"map_{way}": score for way, score in scores.items()}
+        metrics["map"] = sum(scores.values()) / len(scores)
+        return metrics | (recall_each_way(vectors, partners) if grouped or not labelled else {})
+
+    def _embed_all(self, split: Split) -> dict[str, Tensor]:
+        loader = DataLoader(split, batch_size=self._data.batch_size, generator=torch.Generator())
+        precision, strategy = self.trainer.precision_plugin, self.trainer.strategy
+        with precision.forward_context():
+            parts = [self(strategy.batch_to_device(precision.convert_input(x))) for x in loader]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -3,7 +3,7 @@
 import html
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
@@ -12,9 +12,10 @@ from torchcp.constraints.labels import encode_labels
 from torchcp.data.base import Contents
 from torchcp.data.benchmarks.download import download, retrieve
 from torchcp.data.benchmarks.stored import is_stored, read_stored
-from torchcp.data.decoding import read_document, read_text
+from torchcp.data.decoding import read_captions, read_text
 from torchcp.data.encoded import EncodedDataModule
-from torchcp.data.split import Split
+from torchcp.data.split import Captions, Split
+from torchcp.runtime.errors import check_choice
 from torchcp.runtime.files import data_folder
 from torchcp.runtime.progress import progress
 
@@ -24,7 +25,7 @@ _ENTRY = re.compile(r'<img src="([\w-]+)/([\w-]+)\.jpg".*?<table>(.*?)</table>',
 
 
 class PascalSentencesDataModule(EncodedDataModule):
-    """1,000 items in 20 classes, with sources ``image`` and ``text`` (the captions, joined).
+    """1,000 items in 20 classes, with sources ``image`` and ``text``.
 
     Of each class's 50 items, sorted by name, the first 40 train and the last 10 test.
 
@@ -34,6 +35,7 @@ class PascalSentencesDataModule(EncodedDataModule):
         image_encoder: An encoder's name, or ``stored:KEY`` for a matrix in
             ``embeddings/pascal_sentences.npz``.
         text_encoder: The same for the captions.
+        captions: ``"separate"`` makes each caption an item, whose ``group`` numbers its image.
         download: Fetch the images and captions in ``prepare_data()`` if they are missing.
         **options: Those of :class:`EncodedDataModule` and :class:`BaseDataModule`.
 
@@ -48,6 +50,7 @@ class PascalSentencesDataModule(EncodedDataModule):
         *,
         image_encoder: str | None = None,
         text_encoder: str | None = None,
+        captions: Captions = "joined",
         download: bool = True,
         **options: Any,
     ) -> None:
@@ -56,7 +59,10 @@ class PascalSentencesDataModule(EncodedDataModule):
         self.root = Path(root).expanduser() if root else data_folder() / "pascal_sentences"
         self.image_encoder = image_encoder
         self.text_encoder = text_encoder
-        self.download = download
+        check_choice("captions", captions, get_args(Captions))
+        if captions == "separate" and is_stored(text_encoder):
+            raise ValueError(f"{text_encoder} holds joined captions. Name an encoder of texts.")
+        self.captions, self.download = captions, download
 
     def prepare_data(self) -> None:
         """Download the images and captions if they are needed and missing."""
@@ -83,22 +89,21 @@ class PascalSentencesDataModule(EncodedDataModule):
             ids = encoders.list_images(self.root / "dataset")
             paths = [self.root / "dataset" / name for name in ids]
             images = self._source(paths, "image", self.image_encoder)
-        if is_stored(self.text_encoder):
-            _, texts = read_stored(self.root, self.text_encoder, ids)
-        else:
-            texts = self._source([self._captions(name) for name in ids], "text", self.text_encoder)
-
         (labels,), classes = encode_labels([name.split("/")[0] for name in ids])
         members = torch.nn.functional.one_hot(labels)
         place = (members.cumsum(0) * members).sum(1)
         test = place > (_TRAIN_SHARE * members.sum(0)).round()[labels]
-        return Contents(Split({"image": images, "text": texts}, labels, ids), classes, test=test)
+        if is_stored(self.text_encoder):
+            _, texts = read_stored(self.root, self.text_encoder, ids)
+            return Contents(Split({"image": images, "text": texts}, labels, ids), classes, test)
+        contents = Contents(Split({"image": images}, labels, ids), classes, test)
+        return self._with_texts(contents, list(map(self._captions, ids)), self.text_encoder)
 
-    def _captions(self, name: str) -> str:
+    def _captions(self, name: str) -> list[str]:
         stem = self.root / "sentence" / Path(name).with_suffix("")
         for path in (Path(f"{stem}.txt"), Path(f"{stem}txt")):  # A common downloader drops the dot.
             if path.is_file():
-                return read_document(path)
+                return read_captions(path)
         raise FileNotFoundError(f"The captions of {name} are missing: expected {stem}.txt.")
 
 
