@@ -17,7 +17,7 @@ CAPTIONS = [f"a {kind}, number {row}" for row, kind in enumerate(KINDS)]
 # They wait for a person, or train for minutes. Tests of their own run them on tiny data.
 ONLY_PARSED = {"review", "--review", "fit", "validate", "test", "predict"}
 BENCHMARKS = {"wikipedia": "wikipedia", "pascal": "pascal_sentences"}
-OUTPUTS = {"out", "report", "save", "answers", "folders"}
+OUTPUTS = {"out", "report", "save", "answers", "folders", "curves"}
 _scored = []  # A benchmark takes seconds, and several pages show the same command.
 
 

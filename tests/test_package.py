@@ -29,7 +29,7 @@ ROWS = [
     {"encoders"},
     {"data"},
     {"io"},
-    {"tasks", "report"},
+    {"tasks", "report", "benchmarking"},
     # The application.
     {"app.corrections"},
     {"app.inputs"},

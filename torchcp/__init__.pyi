@@ -3,6 +3,7 @@ from . import encoders as encoders
 from . import report as report
 from . import tasks as tasks
 from .active.learner import ActiveClustering as ActiveClustering
+from .benchmarking.run import benchmark as benchmark
 from .clustering.estimator import ConstrainedSpectralClustering as ConstrainedSpectralClustering
 from .constraints import Constraints as Constraints
 from .constraints import sample_pairs as sample_pairs

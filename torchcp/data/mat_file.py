@@ -1,5 +1,6 @@
 """A cross-modal benchmark in one file, as the field hands them out."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ class MatFileDataModule(BaseDataModule):
     becomes ``splits["gallery"]``, against which :class:`torchcp.tasks.RetrievalTask` is tested.
 
     Args:
-        path: A ``.mat`` file of any version, or the same arrays as ``.npz`` or ``.safetensors``.
+        path: A ``.mat`` file of any version, or the same arrays as ``.npz``, ``.safetensors``
+            or a mapping.
         **options: Those of :class:`BaseDataModule`.
 
     Example:
@@ -26,9 +28,9 @@ class MatFileDataModule(BaseDataModule):
         >>> trainer.fit(task, datamodule=data)  # doctest: +SKIP
     """
 
-    def __init__(self, path: str | Path, **options: Any) -> None:
+    def __init__(self, path: str | Path | Mapping[str, Any], **options: Any) -> None:
         super().__init__(**options)
-        self.path = Path(path).expanduser()
+        self.path = path if isinstance(path, Mapping) else Path(path).expanduser()
 
     def _read(self) -> Contents:
         from torchcp.io.readers.parts import read_parts

@@ -4,6 +4,8 @@ import re
 from typing import Literal
 
 Modality = Literal["image", "text"]
+Encoders = dict[str, str | None]
+"""The name of each kind's encoder, or ``None`` where it comes as features."""
 Precision = Literal["float32", "bfloat16", "float16"]
 
 DEFAULT_ENCODER = "open_clip:ViT-B-32-256/datacomp_s34b_b86k"
@@ -77,3 +79,9 @@ def are_aligned(image_encoder: str, text_encoder: str) -> bool:
         return False
     backend, model = parse_name(image_encoder)
     return backend in ("open_clip", "hf") and (backend, model) == parse_name(text_encoder)
+
+
+def one_model(encoders: Encoders) -> bool:
+    """Tell whether both kinds have encoders, and those are aligned."""
+    image, text = encoders["image"], encoders["text"]
+    return image is not None and text is not None and are_aligned(image, text)

@@ -2,18 +2,13 @@
 
 from typing import Any
 
-import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
-from torchcp.constraints.labels import encode_labels, share_a_label
-from torchcp.linalg.lazy import LazyMatrix
-from torchcp.linalg.tensors import as_tensor
+from torchcp.constraints.labels import encode_labels
 from torchcp.report.axes import new_axes, plain_text, quieten
 from torchcp.retrieval.average_precision import average_precisions, mean_average_precision
-from torchcp.runtime.memory import blocks
+from torchcp.retrieval.precision_recall import RECALLS, mean_precisions
 
-_LEVELS = 100
 _MOST_CLASSES = 40
 
 
@@ -40,10 +35,10 @@ def plot_precision_recall(
         ['Ours (MAP 1.000)']
     """
     score = mean_average_precision(similarity, query_labels, gallery_labels)
-    precision = _mean_curve(similarity, query_labels, gallery_labels).tolist()
+    precision = mean_precisions(similarity, query_labels, gallery_labels).tolist()
     ax = ax or new_axes(5, 4)
     name = f"{plain_text(label, 40)} (MAP {score:.3f})" if label else f"MAP {score:.3f}"
-    ax.plot([level / _LEVELS for level in range(_LEVELS + 1)], precision, linewidth=2, label=name)
+    ax.plot(RECALLS, precision, linewidth=2, label=name)
     ax.set(xlim=(0, 1), ylim=(0, 1.02), xlabel="Recall", ylabel="Precision")
     ax.grid(color="#eaecf0")
     ax.legend(frameon=False)
@@ -91,29 +86,3 @@ def plot_class_precision(
 def class_plot_height(classes: int) -> float:
     """Return the inches that :func:`plot_class_precision` needs."""
     return 1 + 0.22 * min(classes, _MOST_CLASSES)
-
-
-@torch.no_grad()
-def _mean_curve(similarity: Any, query_labels: Any, gallery_labels: Any) -> Tensor:
-    lazy = isinstance(similarity, LazyMatrix)
-    similarity = similarity if lazy else as_tensor(similarity, "similarity")
-    encoded, _ = encode_labels(query_labels, gallery_labels)
-    queries, gallery = (labels.to(similarity.device) for labels in encoded)
-    curves = []
-    for rows in blocks(len(queries), 4 * len(gallery), similarity.device):
-        scores = similarity.block(rows) if lazy else similarity[rows]
-        relevant = share_a_label(queries[rows], gallery)
-        counted = relevant.any(dim=1)
-        curves.append(_curves(scores[counted], relevant[counted]))
-    return torch.cat(curves).mean(dim=0)
-
-
-def _curves(scores: Tensor, relevant: Tensor) -> Tensor:
-    scores, order = scores.sort(dim=1, descending=True)
-    hits = relevant.gather(1, order).cumsum(dim=1)
-    precision = hits / torch.arange(1, hits.shape[1] + 1, device=hits.device)
-    precision[:, :-1] *= scores[:, :-1] != scores[:, 1:]  # No threshold falls inside a tie.
-    best_ahead = precision.flip(1).cummax(dim=1).values.flip(1)
-    levels = torch.arange(_LEVELS + 1, device=hits.device)
-    needed = (levels * hits[:, -1:] + _LEVELS - 1) // _LEVELS
-    return best_ahead.gather(1, torch.searchsorted(hits, needed))

@@ -36,6 +36,11 @@ class _QueryMean(Metric):
         self.add_state("queries", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("indexed", [], dist_reduce_fx="cat")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "indexed" not in state:  # Up to release 0.3.0.
+            self.add_state("indexed", [], dist_reduce_fx="cat")
+
     def _figures(self, *ranking: Any, **own: Any) -> Tensor:
         raise NotImplementedError
 

@@ -68,7 +68,7 @@ class Supervision:
             )
         if paired and must_link is None and not isinstance(labels, Mapping):
             must_link = _row_by_row(sizes)
-        links = _read_links(must_link, cannot_link, sizes)
+        links = read_links(must_link, cannot_link, sizes)
         like = next(iter(features.values()))
         links = {pair: z.to(like.device, like.dtype) for pair, z in links.items()}
         given = cls(features, links, {}, [])
@@ -186,7 +186,8 @@ def _row_by_row(sizes: dict[str, int]) -> dict[tuple[str, str], Tensor]:
     return dict.fromkeys(combinations(sizes, 2), torch.stack([rows, rows], dim=1))
 
 
-def _read_links(must_link: Any, cannot_link: Any, sizes: dict[str, int]) -> Links:
+def read_links(must_link: Any, cannot_link: Any, sizes: dict[str, int]) -> Links:
+    """Return Z between every two sources that have any pair."""
     must = _by_sources(must_link, "must_link", list(sizes))
     cannot = _by_sources(cannot_link, "cannot_link", list(sizes))
     links = {}

@@ -35,7 +35,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, save and sum up."""
     options.check_outputs(arguments)
-    for flag in ("report", "queries"):
+    for flag in ("report", "queries", "names"):
         if arguments.add and getattr(arguments, flag):
             raise ValueError(f"--add fits nothing, so there is no --{flag}. Leave one of them out.")
     from torchcp.app.cli import sources
@@ -47,7 +47,11 @@ def run(arguments: argparse.Namespace) -> None:
         summary = add_to_index(*given)
     else:
         summary = make_index(
-            *given, queries=arguments.queries, report=arguments.report, seed=arguments.seed
+            *given,
+            queries=arguments.queries,
+            names=arguments.names,
+            report=arguments.report,
+            seed=arguments.seed,
         )
     if arguments.json:
         print(json.dumps(summary))

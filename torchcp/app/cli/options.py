@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchcp.app.cli import inputs
 
-_OUTPUTS = ("out", "report", "save")
+_OUTPUTS = ("out", "report", "save", "curves")
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -87,6 +87,14 @@ def add_collection_arguments(parser: argparse.ArgumentParser, also: str = "") ->
         parser.add_argument(flag, type=Path, metavar="PATH", help=text)
     parser.add_argument(
         "--labels-from-folders", action="store_true", help="an item's folder is its class"
+    )
+    parser.add_argument(
+        "--names", type=Path, metavar="FILE", help="class names, or their features, to fit on"
+    )
+    parser.add_argument(
+        "--captions",
+        choices=("joined", "separate"),
+        help="whether an image's captions are one text (default: a text for each file or row)",
     )
     inputs.add_encoder_argument(parser, "--image-encoder")
     inputs.add_encoder_argument(parser, "--text-encoder")

@@ -12,6 +12,7 @@ def corpus_files(arguments: argparse.Namespace, prefix: str = "") -> CorpusFiles
     return CorpusFiles(
         **{name: Path(path) for name in names if (path := getattr(arguments, prefix + name))},
         labels_from_folders=arguments.labels_from_folders,
+        captions=arguments.captions,
         flag="--" + prefix.replace("_", "-"),
     )
 

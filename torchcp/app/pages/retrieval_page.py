@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcp.app.pages.page import Card, draw, write_page
 from torchcp.io.collection.items import Items
+from torchcp.io.table.classes import classes_in, label_text
 from torchcp.linalg.lazy import TopK
 from torchcp.report.curves import class_plot_height, plot_class_precision, plot_precision_recall
 from torchcp.retrieval.average_precision import average_precisions
@@ -32,17 +33,23 @@ def write_search_page(
 
 
 def write_evaluation_page(
-    path: PathLike, sources: Mapping[str, Items], name: str, *, by_class: bool
+    path: PathLike,
+    sources: Mapping[str, Items],
+    gallery: Mapping[str, Items],
+    name: str,
+    *,
+    by_class: bool,
 ) -> None:
     """Show curves, AP per class and example queries, from each kind of test item to the other.
 
     Args:
         path: The page.
         sources: Embedded items, whose labels decide what is relevant.
+        gallery: What they search: the same, or a database.
         name: What the collection is called.
         by_class: Whether the labels are classes, and do not just tie partners together.
     """
-    ways = {f"{a.capitalize()} to {b}": (sources[a], sources[b]) for a, b in permutations(sources)}
+    ways = {f"{a.capitalize()} to {b}": (sources[a], gallery[b]) for a, b in permutations(sources)}
 
     def curves(ax: Axes) -> None:
         for title, way in ways.items():
@@ -69,7 +76,7 @@ def _direction(title: str, queries: Items, gallery: Items, by_class: bool) -> di
     rows = _best_to_worst(each)
     examples = queries.take(rows)
     classes = partial(plot_class_precision, *ranking)
-    height = class_plot_height(len(set(queries.labels)))
+    height = class_plot_height(len(set().union(*map(classes_in, queries.labels))))
     return {
         "title": title,
         "map": each.nanmean().item(),
@@ -88,14 +95,19 @@ def _best_to_worst(precisions: Tensor) -> list[int]:
 
 def _searches(queries: Items, gallery: Items, hits: TopK) -> list[dict[str, Any]]:
     scores, found = (part.tolist() for part in hits)
+
+    def label(items: Items, row: int) -> Any:
+        return items.labels[row] if items.labels else None
+
+    def hit(at: int, row: int, score: float) -> tuple[Any, ...]:
+        is_relevant = bool(classes_in(label(queries, at)) & classes_in(label(gallery, row)))
+        return Card.of(gallery, row), score, label_text(label(gallery, row)), is_relevant
+
     return [
         {
             "query": Card.of(queries, at),
-            "label": queries.labels[at] if queries.labels else None,
-            "hits": [
-                (Card.of(gallery, row), score, gallery.labels[row] if gallery.labels else None)
-                for row, score in zip(found[at], scores[at], strict=True)
-            ],
+            "label": label_text(label(queries, at)),
+            "hits": [hit(at, *each) for each in zip(found[at], scores[at], strict=True)],
         }
         for at in range(len(queries))
     ]

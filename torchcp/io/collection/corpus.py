@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchcp.constraints.labels import UNLABELLED, encode_labels
 from torchcp.data.pairs import keep_pairs
-from torchcp.data.split import Split, hold_out, named_splits
+from torchcp.data.split import Split, first_of_each, hold_out, named_splits
 from torchcp.io.collection.encoding import Encoding
 from torchcp.io.collection.items import Items
 from torchcp.io.readers.image_text import read_image_text
+from torchcp.io.table.classes import classes_in, label_text
 from torchcp.io.table.ids import pair_by_name
 from torchcp.linalg.components import connected_components
 
@@ -39,12 +40,13 @@ class Corpus:
     def from_table(cls, path: Path, root: Path | None) -> Self:
         """Take each distinct image of a collection table once, and each row's text."""
         images, texts, labels, splits = read_image_text(path, root=root)
-        classes: dict[Path, str | None] = {image: None for image in images if image}
+        classes: dict[Path, Any] = {image: None for image in images if image}
         if not classes or not any(texts):
             raise ValueError(f"{path} needs both images and texts, and one column is empty.")
         for image, label in zip(images, labels, strict=True):
             if image and label and (earlier := classes[image]) not in (None, label):
-                raise ValueError(f"{path} labels {image.name} {earlier!r} and {label!r}. Keep one.")
+                both = f"{label_text(earlier)!r} and {label_text(label)!r}"
+                raise ValueError(f"{path} labels {image.name} {both}. Keep one.")
             if image and label:
                 classes[image] = label
         place = {image: at for at, image in enumerate(classes)}
@@ -75,7 +77,11 @@ class Corpus:
     @classmethod
     def from_split(cls, split: Split, classes: Sequence[Any], raw: Split | None = None) -> Self:
         """Take a benchmark's features, and for show the images and texts of its ``raw`` split."""
-        labels = [classes[code] for code in split.labels.tolist()]
+        if split.labels.ndim == 2:
+            rows = (row.nonzero().flatten().tolist() for row in split.labels)
+            labels: list[Any] = [frozenset(classes[at] for at in row) or None for row in rows]
+        else:
+            labels = [None if code < 0 else classes[code] for code in split.labels.tolist()]
         image, text = (
             Items(split.ids, labels=labels, vectors=split.sources[name])
             for name in ("image", "text")
@@ -83,7 +89,12 @@ class Corpus:
         if raw is not None and raw.ids == split.ids:
             image = replace(image, contents=[Path(path) for path in raw.sources["image"]])
             text = replace(text, contents=raw.sources["text"])
-        return cls(image, text, torch.arange(len(split))[:, None].expand(-1, 2))
+        owners = every = torch.arange(len(split))
+        if split.groups is not None:
+            first, owners = first_of_each(split.groups)
+            image = image.take(first.tolist())
+            image = replace(image, ids=[name.rpartition("#")[0] for name in image.ids])
+        return cls(image, text, torch.stack([owners, every], dim=1))
 
     @property
     def sources(self) -> dict[str, Items]:
@@ -103,7 +114,40 @@ class Corpus:
     @property
     def is_tied(self) -> bool:
         """Whether a pair or a class joins any image to a text."""
-        return bool(len(self.pairs) or (set(self.image.labels) & set(self.text.labels)) - {None})
+        image, text = (set().union(*map(classes_in, set(x.labels))) for x in self.sources.values())
+        return bool(len(self.pairs) or image & text)
+
+    def with_captions_apart(self, captions: Sequence[Sequence[str]]) -> Self:
+        """Replace each text by its captions, which all go with its images."""
+        counts = torch.tensor(list(map(len, captions)))
+        ids = [
+            f"{name}#{n + 1}"
+            for name, each in zip(self.text.ids, captions, strict=True)
+            for n in range(len(each))
+        ]
+        text = self.text.take(torch.repeat_interleave(counts).tolist())
+        text = replace(text, ids=ids, contents=[line for each in captions for line in each])
+        starts = (counts.cumsum(0) - counts).tolist()
+        pairs = [
+            (a, starts[b] + n) for a, b in self.pairs.tolist() for n in range(len(captions[b]))
+        ]
+        return replace(self, text=text, pairs=_as_pairs(pairs))
+
+    def with_captions_joined(self) -> Self:
+        """Join the texts of each image to its first one."""
+        first, contents = dict[int, int](), list(self.text.contents)
+        later = set()
+        for image, row in self.pairs.tolist():
+            if first.setdefault(image, row) == row:
+                continue
+            if not contents:
+                raise ValueError("The captions are features, which cannot be joined.")
+            contents[first[image]] = f"{contents[first[image]]} {contents[row]}"
+            later.add(row)
+        kept = [row for row in range(len(self.text)) if row not in later]
+        return self.with_sources(
+            {"image": self.image, "text": replace(self.text, contents=contents).take(kept)}
+        )
 
     def encoded(self, encoders: Mapping[str, str | None], encoding: Encoding) -> Self:
         """Embed both kinds of item, each with its encoder or else the default."""
@@ -159,7 +203,8 @@ class Corpus:
         nodes = torch.arange(len(groups))
         is_image = nodes < len(self.image)
         if self.is_labelled:
-            classes = torch.cat(encode_labels(*self.relevance().values())[0])
+            combinations = (list(map(label_text, each)) for each in self.relevance().values())
+            classes = torch.cat(encode_labels(*combinations)[0])
             # Lone texts are drawn apart from images, so that every class holds out both kinds.
             strata, eligible = classes.where(is_image, ~classes), classes != UNLABELLED
         else:

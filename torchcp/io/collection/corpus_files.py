@@ -3,10 +3,15 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
+
+from torchcp.data.decoding import read_captions
+from torchcp.data.split import Captions
 from torchcp.io import read_labels
 from torchcp.io.collection.corpus import Corpus
 from torchcp.io.collection.items import Items
 from torchcp.io.collection.listing import holds_images, list_items
+from torchcp.io.files.arrays import is_array_file
 from torchcp.io.readers.documents import list_texts
 
 
@@ -25,6 +30,7 @@ class CorpusFiles:
     labels: Path | None = None
     text_labels: Path | None = None
     labels_from_folders: bool = False
+    captions: Captions | None = None
     flag: str = "--"
 
     @property
@@ -49,7 +55,7 @@ class CorpusFiles:
         corpus = replace(corpus, image=image, text=self._labelled(corpus.text, self.text_labels))
         if self.labels_from_folders and not corpus.is_labelled:
             raise ValueError("--labels-from-folders needs the items in two or more subfolders.")
-        return corpus
+        return self._with_captions(corpus) if self.captions else corpus
 
     def check_tied(self, corpus: Corpus, remedy: str = "") -> None:
         """Raise unless pairs or classes tie the images to the texts."""
@@ -73,6 +79,11 @@ class CorpusFiles:
         if whole and whole.is_dir() and not images and not texts:
             images = whole if holds_images(whole) else None
             texts = whole if list_texts(whole) or not images else None
+        elif whole and is_array_file(whole):
+            raise ValueError(
+                f"{whole} holds arrays. Name two, as in {self.flag}images {whole}:I_tr "
+                f"{self.flag}texts {whole}:T_tr."
+            )
         elif whole and not whole.is_dir() and not texts:
             return Corpus.from_table(whole, images)
         elif whole or not (images or texts):
@@ -80,6 +91,26 @@ class CorpusFiles:
         image = list_items(images, "image") if images else Items([])
         text = list_items(texts, "text") if texts else Items([])
         return Corpus.from_sources(image, text, by_row=not self.text_labels)
+
+    def _with_captions(self, corpus: Corpus) -> Corpus:
+        images, texts, folder = len(corpus.image), corpus.text, self.texts or self.collection
+        if self.captions == "joined":
+            return corpus.with_captions_joined()
+        if folder and folder.is_dir() and texts.contents:
+            lines = [
+                read_captions(folder / x) if text else []
+                for x, text in zip(texts.ids, texts.contents, strict=True)
+            ]
+            return corpus.with_captions_apart(lines)
+        if len(corpus.pairs) or self.text_labels or not images or not len(texts):
+            return corpus
+        if len(texts) % images:
+            raise ValueError(
+                f"{len(texts):,} texts cannot be dealt evenly to {images:,} images. Give each image "
+                "as many captions, in its order, or pair them by ids."
+            )
+        rows = torch.arange(len(texts))
+        return replace(corpus, pairs=torch.stack([rows // (len(texts) // images), rows], dim=1))
 
     def _labelled(self, items: Items, table: Path | None) -> Items:
         if table and not len(items):

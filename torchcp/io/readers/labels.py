@@ -1,7 +1,7 @@
 """The classes of some or all of the items."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -16,7 +16,7 @@ from torchcp.io.infer.joining import Join, Keys, Named
 from torchcp.io.readers.item_table import read_item_table
 from torchcp.io.readers.label_matrix import from_matrix, read_label_rows
 from torchcp.io.readers.output_names import names_in_output
-from torchcp.io.table.classes import Label, as_labels, label_text, warn_of_lists
+from torchcp.io.table.classes import Label, as_labels, from_lists, label_text, warn_of_lists
 from torchcp.io.table.columns import LABEL, RESULTS
 from torchcp.io.table.results import own_columns, result_columns
 from torchcp.io.table.table import Table
@@ -240,5 +240,8 @@ def array_labels(
     if not is_vector or (array.ndim == 2 and len(array) == count == 1 < array.size):
         return from_matrix(place, array, count)
     _check_count(place, array.size, count)
+    if array.dtype == object:  # Such as MATLAB's cells, each with a list of classes.
+        lists = (x if isinstance(x, Set) else np.ravel(x).tolist() for x in array.flat)
+        return from_lists(place, [[str(x) for x in each if x is not None] for each in lists])
     cells = ["" if label != label else str(label) for label in array.ravel().tolist()]
     return as_labels(place, cells, multilabel)

@@ -1,5 +1,6 @@
 """One file with a benchmark's training, query and database parts, as the field hands them out."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,15 +29,26 @@ class FilePart(NamedTuple):
 
 
 @explains_memory
-def read_parts(path: PathLike) -> dict[str, FilePart]:
+def read_parts(path: PathLike | Mapping[str, Any]) -> dict[str, FilePart]:
     """Return the parts ``train``, ``test`` and, if the queries search another, ``gallery``.
 
     The arrays are ``I_``, ``T_`` and ``L_`` (images, texts and labels) with ``tr``, ``te`` and
     ``db``. Labels may be missing altogether, or from the training part alone.
     """
+    if isinstance(path, Mapping):
+        return _from_arrays("data", {name: _as_array(value) for name, value in path.items()})
     if not is_array_file(path):
         raise ValueError(f"{path} is no .mat, .npz, .safetensors or .pt file.")
-    arrays = read_arrays(Path(path))
+    return _from_arrays(path, read_arrays(Path(path)))
+
+
+def _as_array(value: Any) -> np.ndarray:
+    if hasattr(value, "detach"):
+        return (value.float() if value.is_floating_point() else value).numpy(force=True)
+    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+
+
+def _from_arrays(path: PathLike, arrays: dict[str, np.ndarray]) -> dict[str, FilePart]:
     names = _find(path, arrays)
     _check_shapes(path, arrays, names)
     parts = {}

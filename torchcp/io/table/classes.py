@@ -130,6 +130,11 @@ def _as_columns(lists: list[list[str]]) -> list[list[str]]:
     return [[str(at) for at, word in enumerate(each) if numbers[word]] for each in lists]
 
 
+def classes_in(label: object) -> frozenset[object]:
+    """Return the classes of any label: none, one or several."""
+    return label if isinstance(label, frozenset) else frozenset([label]) - {None}
+
+
 def label_text(label: object) -> object:
     """Return a set of classes as a cell would hold it, and any other label as it is."""
     return "; ".join(sorted(map(str, label))) if isinstance(label, frozenset) else label

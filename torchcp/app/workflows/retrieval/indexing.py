@@ -9,9 +9,10 @@ import torch
 
 from torchcp.app.workflows.outputs import written_together
 from torchcp.app.workflows.retrieval.evaluating import TEST_FRACTION, encoders_of, write_report
-from torchcp.app.workflows.retrieval.search_index import Encoders, SearchIndex, one_model
+from torchcp.app.workflows.retrieval.names import Names
+from torchcp.app.workflows.retrieval.search_index import SearchIndex
 from torchcp.encoders.loading import load_encoder
-from torchcp.encoders.names import DEFAULT_ENCODER
+from torchcp.encoders.names import DEFAULT_ENCODER, Encoders, one_model
 from torchcp.io.collection.corpus import Corpus
 from torchcp.io.collection.corpus_files import CorpusFiles
 from torchcp.io.collection.encoding import Encoding
@@ -30,6 +31,7 @@ def make_index(
     out: Path,
     *,
     queries: Path | None = None,
+    names: Path | None = None,
     report: Path | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
@@ -37,22 +39,33 @@ def make_index(
     device, corpus = best_device(encoding.device), files.read()
     encoders = _query_encoders(encoders_of(corpus, named), corpus)
     typical = _typical_queries(queries, encoders) if queries else None
-    if not _is_one_space(corpus, encoders, typical):
+    classes = Names.read(names) if names else None
+    if classes and len(corpus.image) < 2:
+        raise ValueError("--names needs two or more images. To name texts, use `torchcp cluster`.")
+    if not _is_one_space(corpus, encoders, typical or (classes and classes.items)):
         files.check_tied(corpus, _OR_ONE_MODEL)
     elif report:
         files.check_tied(corpus, " --report has nothing to score without pairs or classes.")
     _check_text_tower(encoders, corpus)
+    classes = classes and classes.encoded(encoders, encoding)
     corpus = corpus.encoded(named, encoding)
     if typical:
         typical = encoding.encode(typical, encoders["text"] if typical.contents else None)
-    build = partial(SearchIndex.build, encoders=encoders, seed=seed, device=device, typical=typical)
+    build = partial(
+        SearchIndex.build,
+        encoders=encoders,
+        seed=seed,
+        device=device,
+        typical=typical,
+        names=classes,
+    )
     index = build(corpus)
     with written_together(out, report) as (index_file, page):
         assert index_file is not None
         index.save(index_file)
         if page:
             train, test = corpus.split(TEST_FRACTION, seed)
-            write_report(page, build(train).embed_corpus(test), test, files.name)
+            write_report(page, files.name, test, build(train).embed_corpus(test))
     return _summary(index, out) | {"pairs": len(corpus.pairs)}
 
 
@@ -104,7 +117,7 @@ def _typical_queries(path: Path, encoders: Encoders) -> Items:
 
 def _is_one_space(corpus: Corpus, encoders: Encoders, typical: Items | None) -> bool:
     """Tell whether queries can be compared with the items without a fit."""
-    # Features do not say where they come from, but typical queries beside them do.
+    # Features do not say where they come from, but typical queries or names beside them do.
     alone = not len(corpus.image) or not len(corpus.text)
     return one_model(encoders) or (alone and typical is not None)
 

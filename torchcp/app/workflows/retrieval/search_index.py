@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcp.encoders.names import are_aligned
+from torchcp.app.workflows.retrieval.names import Names
+from torchcp.encoders.names import Encoders, one_model
 from torchcp.io.collection.corpus import Corpus
 from torchcp.io.collection.items import Items
 from torchcp.linalg.tensors import as_matrix
@@ -26,10 +27,7 @@ from torchcp.runtime.storage import (
     with_prefix,
 )
 
-Encoders = dict[str, str | None]
-"""The name of each kind's encoder, or ``None`` where it comes as features."""
-
-_FORMAT = Format("torchcp.index", version=3)
+_FORMAT = Format("torchcp.index", version=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +56,12 @@ class SearchIndex:
         seed: int,
         device: Device,
         typical: Items | None = None,
+        names: Names | None = None,
     ) -> Self:
         """Fit on an encoded corpus, if there is anything to fit on, and embed its items."""
         few = min(len(corpus.image), len(corpus.text)) < 2
-        plain = not corpus.is_tied or (few and one_model(encoders))
-        index = cls([] if plain else _fit(corpus, encoders, seed, device), {}, encoders)
+        plain = not names and (not corpus.is_tied or (few and one_model(encoders)))
+        index = cls([] if plain else _fit(corpus, encoders, seed, device, names), {}, encoders)
         if typical:
             for retriever in index.retrievers:
                 retriever._hubs = None  # Real queries make a better bank than captions do.
@@ -134,7 +133,8 @@ class SearchIndex:
             tensors |= with_prefix(f"retriever{number}.", own)
             retrievers.append(about)
         for name, items in self.galleries.items():
-            listing = {"ids": items.ids, "named": items.named, "labels": list(items.labels)}
+            labels = [sorted(x) if isinstance(x, frozenset) else x for x in items.labels]
+            listing = {"ids": items.ids, "named": items.named, "labels": labels}
             listing["contents"] = [_relative(each, folder) for each in items.contents]
             tensors |= {name: items.vectors, f"{name}.listing": to_json_tensor(listing)}
         _FORMAT.save(path, tensors, {"retrievers": retrievers, "encoders": self.encoders})
@@ -162,32 +162,44 @@ class SearchIndex:
             return cls(retrievers, galleries, encoders, Bank(**bank) if bank else None)
 
 
-def one_model(encoders: Encoders) -> bool:
-    """Tell whether the encoders are the two towers of one model, and so share a space."""
-    image, text = encoders["image"], encoders["text"]
-    return image is not None and text is not None and are_aligned(image, text)
-
-
 def fit_retriever(
-    corpus: Corpus, encoders: Encoders, *, seed: int, device: Device, by_class: bool = True
+    corpus: Corpus,
+    encoders: Encoders,
+    *,
+    seed: int,
+    device: Device,
+    by_class: bool = True,
+    names: Names | None = None,
 ) -> CrossModalRetriever:
-    """Fit on the classes if there are any and they are wanted, and otherwise on the pairs."""
+    """Fit on the pairs, on the classes if there are any and they are wanted, and on any names."""
     labels = corpus.relevance() if by_class and corpus.is_labelled else None
     shared = one_model(encoders) or None
     retriever = CrossModalRetriever(shared_space=shared, random_state=seed, device=device)
-    return retriever.fit(corpus.features, labels, must_link=corpus.pairs)
+    if names is None:
+        return retriever.fit(corpus.features, labels, must_link=corpus.pairs)
+    return retriever.fit(
+        corpus.features,
+        labels and {kind: names.spelling(each) for kind, each in labels.items()},
+        must_link=corpus.pairs if len(corpus.pairs) else None,
+        paired=bool(len(corpus.pairs)),
+        class_features=names.features(corpus, encoders),
+        class_names=names.items.ids,
+    )
 
 
 def _fit(
-    corpus: Corpus, encoders: Encoders, seed: int, device: Device
+    corpus: Corpus, encoders: Encoders, seed: int, device: Device, names: Names | None
 ) -> list[CrossModalRetriever]:
-    first = fit_retriever(corpus, encoders, seed=seed, device=device)
-    if not first.classes_ or 2 * len(corpus.pairs) < len(corpus.image):
-        return [first]
+    if names and not len(corpus.text):  # The names are then all the texts that there are.
+        corpus = replace(corpus, text=replace(names.items, labels=names.items.ids))
+    first = fit_retriever(corpus, encoders, seed=seed, device=device, names=names)
+    by_pairs = first.classes_ and 2 * len(corpus.pairs) >= len(corpus.image)
     # Classes cannot tell a dog on a sofa from any other sofa. Enough pairs can, and so can the
     # cosine of a shared space, as long as the classes do not outweigh it.
-    if first._shared:
+    if first._shared and (by_pairs or names):
         first._shared = replace(first._shared, weight=CLASS_WEIGHT)
+    if not by_pairs:
+        return [first]
     return [first, fit_retriever(corpus, encoders, seed=seed, device=device, by_class=False)]
 
 
@@ -210,4 +222,5 @@ def _gallery(name: str, stored: dict[str, Any], vectors: Tensor, path: Path) -> 
     contents, folder = stored["contents"], path.resolve().parent
     if name == "image":
         contents = [Path(os.path.normpath(folder / each)) for each in contents]
-    return Items(stored["ids"], stored["named"], contents, stored["labels"], vectors)
+    labels = [frozenset(x) if isinstance(x, list) else x for x in stored["labels"]]
+    return Items(stored["ids"], stored["named"], contents, labels, vectors)

@@ -14,6 +14,7 @@ from torchcp.io import write_table
 from torchcp.io.collection.encoding import Encoding
 from torchcp.io.collection.items import Items
 from torchcp.io.collection.listing import list_items
+from torchcp.io.table.classes import label_text
 from torchcp.linalg.lazy import TopK
 from torchcp.retrieval.feedback import ranking
 from torchcp.runtime.devices import best_device
@@ -91,7 +92,7 @@ class SearchResults:
         gallery = self.gallery
         found = {"id": gallery.ids[row], "score": round(score, 6)}
         if gallery.labels and gallery.labels[row] is not None:
-            found["label"] = gallery.labels[row]
+            found["label"] = label_text(gallery.labels[row])
         if gallery.contents:
             content = gallery.contents[row]
             found["text" if isinstance(content, str) else "path"] = str(content)

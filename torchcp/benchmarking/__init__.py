@@ -1,0 +1,1 @@
+"""Comparing retrieval methods on one benchmark, in a table to publish from."""
