@@ -14,6 +14,7 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import additive_chi2_kernel
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC
 from torch import Tensor
 
@@ -74,7 +75,7 @@ class _Logistic:
 
 
 def chi_squared_svm(features: Tensor, labels: Tensor, classes: int) -> Map:
-    """Fit an SVM with the kernel exp(−γ χ²) on histograms, and calibrate it by Platt's method."""
+    """Fit an SVM for each class with the kernel exp(−γ χ²), calibrated by Platt's method."""
     known = is_labelled(labels) & (labels.clamp(min=0).bincount()[labels.clamp(min=0)] > 1)
     x, y = features[known].numpy(), labels[known].numpy()
     distances = -additive_chi2_kernel(x)
@@ -89,9 +90,10 @@ def chi_squared_svm(features: Tensor, labels: Tensor, classes: int) -> Map:
         fits = ((held, model.fit(kernel[~held][:, ~held], y[~held])) for held in folds)
         return sum((fit.predict(kernel[held][:, ~held]) == y[held]).sum() for held, fit in fits)
 
-    gamma, strength = max(product((2.0, 1.0, 4.0), (1.0, 3.0, 10.0)), key=hits)
+    gamma, strength = max(product((2.0, 1.0, 3.0, 4.0), (1.0, 3.0, 10.0)), key=hits)
     folds = int(min(_FOLDS, np.unique(y, return_counts=True)[1].min()))
-    model = CalibratedClassifierCV(SVC(C=strength, kernel="precomputed"), cv=folds, ensemble=False)
+    machines = OneVsRestClassifier(SVC(C=strength, kernel="precomputed"))
+    model = CalibratedClassifierCV(machines, cv=folds, ensemble=False)
     model.fit(np.exp(-gamma * distances / unit), y)
 
     def predict(new: Tensor) -> Tensor:

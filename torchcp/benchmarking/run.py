@@ -34,8 +34,8 @@ def benchmark(
 
     A method is called once for each seed with a problem, which has ``train``, ``labels``,
     ``queries`` and ``gallery`` by source, the training ``pairs`` and the ``seed``. It returns a
-    function like :meth:`CrossModalRetriever.embed`, whose inner products rank. Or it returns scores:
-    ``[image queries, texts]``, or a tuple of that and ``[text queries, images]``.
+    function like :meth:`CrossModalRetriever.embed`, whose inner products rank. Or it returns
+    scores: ``[image queries, texts]``, or a tuple of that and ``[text queries, images]``.
 
     Args:
         data: ``"wikipedia"``, ``"pascal"``, a DataModule of two sources with a test split, or a

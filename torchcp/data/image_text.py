@@ -108,9 +108,10 @@ class ImageTextDataModule(EncodedDataModule):
         for image, own in rows.items():
             given = sorted({cell for row in own if (cell := cells[row])}, key=str)
             if len(given) > 1:
+                first, second = map(label_text, given[:2])
                 raise ValueError(
-                    f"{self.table} gives {image.name} the {column} {label_text(given[0])!r} and also "
-                    f"{label_text(given[1])!r}. Keep one."
+                    f"{self.table} gives {image.name} the {column} {first!r} and also {second!r}. "
+                    "Keep one."
                 )
             values.append(given[0] if given else None)
         return values

@@ -1,213 +1,179 @@
-"""The tables of docs/results-retrieval.md, with the paper's Table III computed afresh.
+"""The tables of docs/results-retrieval.md that `torchcp evaluate --compare` does not print.
 
-python -m training.accuracy.retrieval_tables [paper labels transductive few pairs combined]
+python -m training.accuracy.retrieval_tables [--seeds 1] [labels mirflickr names ...]
 """
 
 import argparse
-from collections.abc import Callable, Iterator
-from functools import cache
-from pathlib import Path
-from statistics import mean
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp import MSCP, Constraints, CrossModalRetriever, knn_graph, mean_average_precision
-from torchcp.data import PascalSentencesDataModule, WikipediaDataModule
-from torchcp.retrieval.evaluation import TABLE_III, evaluate_literally, map_each_way
+from torchcp import CrossModalRetriever, benchmark, mean_average_precision
+from torchcp.benchmarking.baselines import Method, logistic_regression, retriever
+from torchcp.benchmarking.parts import Parts, Problem
+from torchcp.benchmarking.results import Results
+from torchcp.retrieval.average_precision import average_precisions
 from torchcp.runtime.files import data_folder
-from training.accuracy.baselines import retrieval as baselines
-from training.accuracy.baselines.retrieval import Sources
+from torchcp.runtime.randomness import make_generator
+from training.accuracy import retrieval_data as sets
 from training.common.tables import print_table
 
 Rows = Iterator[list[str]]
+LOGISTIC = "Logistic regression"
+DATA: dict[str, Callable[[], Any]] = {
+    "Wikipedia": lambda: "wikipedia",
+    "Pascal Sentences": sets.pascal,
+    "mfeat": sets.mfeat,
+}
 
 
-class Benchmark(NamedTuple):
-    train: Sources
-    train_labels: Tensor
-    test: Sources
-    test_labels: Tensor
-
-    def only(self, *names: str) -> "Benchmark":
-        train, test = ({name: each[name] for name in names} for each in (self.train, self.test))
-        return self._replace(train=train, test=test)
+def both_ways(results: Results, measure: str = "map") -> list[str]:
+    keys = [f"{measure}_{way}" for way in ("image_to_text", "text_to_image")]
+    return [" / ".join(f"{row[key]:.3f}" for key in keys) for row in results.rows]
 
 
-def read_mfeat(folder: Path) -> Benchmark:
-    """Return UCI's Multiple Features, with even rows to train on and odd rows to test on."""
-    views = {}
-    for path in sorted(folder.glob("mfeat-*.csv")):
-        table = torch.from_numpy(np.loadtxt(path, np.float32, delimiter=",", skiprows=1))
-        views[path.stem.removeprefix("mfeat-")], labels = table[:, :-1], table[:, -1].long()
-    if not views:
-        raise FileNotFoundError(f"{folder} holds no mfeat-*.csv: a header row, and the label last.")
-    train, test = ({name: x[start::2] for name, x in views.items()} for start in (0, 1))
-    labels = labels - labels.min()
-    return Benchmark(train, labels[::2], test, labels[1::2])
+def means(results: Results) -> list[str]:
+    return [f"{row['map_mean']:.3f}" for row in results.rows]
 
 
-@cache
-def load(name: str) -> Benchmark:
-    if name == "mfeat":
-        return read_mfeat(data_folder() / "mfeat").only("fou", "kar")
-    stored: dict[str, Any] = {
-        "image_encoder": "stored:dinov2_small",
-        "text_encoder": "stored:minilm",
+def labels(seeds: int) -> Rows:
+    yield ["Data", LOGISTIC, "Retriever", "Graph alone"]
+    for name, data in (DATA | {"Pascal by SigLIP": sets.pascal_siglip}).items():
+        own = {"graph": partial(retriever, regression=False)}
+        results = benchmark(data(), own, seeds=seeds, baselines=[LOGISTIC, "Retriever"])
+        yield [name, *both_ways(results)]
+
+
+def mirflickr(seeds: int) -> Rows:
+    yield ["Labels", "Plain", "Retriever"]
+    for share, plain in ((1.0, LOGISTIC), (0.05, LOGISTIC), (0.0, "Ridge CCA")):
+        rows = [plain, "Retriever"]
+        results = benchmark(sets.mirflickr(), seeds=seeds, baselines=rows, labelled=share)
+        yield [f"{share:.0%}", *both_ways(results)]
+
+
+def names(seeds: int) -> Rows:
+    features = sets.arrays("clip/pascal_siglip")["name_features"]
+    rows = ["Cosine", "Zero-shot classifier", "Retriever", "Retriever, class names"]
+    options: dict[str, Any] = {"baselines": rows, "labelled": 0, "class_features": features}
+    yield rows
+    yield both_ways(benchmark(sets.pascal_siglip(), seeds=seeds, **options))
+
+
+def with_labels(method: Method, *, per_class: int, share_of_classes: float = 1.0) -> Method:
+    """Return a method that sees only so many labels, of only some classes."""
+
+    def run(problem: Problem) -> Any:
+        assert problem.labels is not None
+        generator, (given, _) = make_generator(problem.seed), problem.labels.values()
+        order = torch.randperm(len(given), generator=generator)
+        classes = shown_classes(given, share_of_classes, problem.seed)
+        rows = torch.cat([order[given[order] == each][:per_class] for each in classes])
+        shown = torch.full_like(given, -1).index_copy(0, rows, given[rows])
+        return method(replace(problem, labels=dict.fromkeys(problem.train, shown)))
+
+    return run
+
+
+def shown_classes(labels: Tensor, share: float, seed: int) -> Tensor:
+    count = int(labels.max()) + 1
+    return torch.randperm(count, generator=make_generator(seed))[: round(share * count)]
+
+
+def unpaired(problem: Problem) -> Any:
+    return retriever(replace(problem, pairs=problem.pairs[:0]))
+
+
+def labelled_only(problem: Problem) -> Any:
+    labels = problem.labels or {}
+    train = {name: problem.train[name][each >= 0] for name, each in labels.items()}
+    return unpaired(replace(problem, train=train, labels={n: x[x >= 0] for n, x in labels.items()}))
+
+
+def few(seeds: int) -> Rows:
+    methods = {"Rows paired": retriever, "Unpaired": unpaired, "Labelled items only": labelled_only}
+    own = {
+        x: with_labels(y, per_class=5)
+        for x, y in (methods | {LOGISTIC: logistic_regression}).items()
     }
-    data = WikipediaDataModule() if name == "Wikipedia" else PascalSentencesDataModule(**stored)
-    data.prepare_data()
-    data.setup()
-    train, test = data.splits["train"], data.splits["test"]
-    return Benchmark(train.sources, train.labels, test.sources, test.labels)
+    yield ["Data", *own]
+    for name, data in DATA.items():
+        yield [name, *means(benchmark(data(), own, seeds=seeds, baselines=[]))]
 
 
-DATA = ("Wikipedia", "Pascal Sentences", "mfeat")
+def half(seeds: int) -> Rows:
+    """Each cell is the MAP of all queries / of those whose class has no labels."""
+    own = {
+        "No labels": partial(retriever, labels=False),
+        "Five a class": with_labels(retriever, per_class=5, share_of_classes=0.5),
+        "All": with_labels(retriever, per_class=10**9, share_of_classes=0.5),
+    }
+    yield ["Data", *own]
+    for name, data in (DATA | {"Pascal by SigLIP": sets.pascal_siglip}).items():
+        parts = Parts.read(data())
+        runs = [[_by_class(x, parts, seed) for seed in range(seeds)] for x in own.values()]
+        yield [name, *(" / ".join(f"{x:.3f}" for x in each) for each in torch.tensor(runs).mean(1))]
 
 
-def retrieved(train: Sources, labels: Any, test: Sources, **options: Any) -> Sources:
-    retriever = CrossModalRetriever(**options).fit(train, labels)
-    return {name: retriever.embed({name: x}) for name, x in test.items()}
+def _by_class(method: Method, parts: Parts, seed: int) -> list[float]:
+    embed, (truth, _) = method(parts.problem(seed)), parts.test.labels.values()
+    first, second = (embed({name: x}) for name, x in parts.test.features.items())
+    each = (
+        sum(average_precisions(x, truth, truth) for x in (first @ second.T, second @ first.T)) / 2
+    )
+    others = ~torch.isin(truth, shown_classes(truth, 0.5, seed))
+    return [each.mean().item(), each[others].mean().item()]
 
 
-def both_ways(scores: Any) -> str:
-    return " / ".join(f"{value:.3f}" for value in scores)
+def pairs(seeds: int) -> Rows:
+    yield ["Data", "Ridge CCA's MAP", "Retriever's", "Ridge CCA's Recall@1", "Retriever's"]
+    separate = {"The same, captions separate": partial(sets.pascal, separate=True)}
+    for name, data in (DATA | separate).items():
+        parts, rows = Parts.read(data()), ["Ridge CCA", "Retriever"]
+        run = partial(benchmark, seeds=seeds, baselines=rows, labelled=0)
+        results = run(parts)
+        if not parts.test.has_captions:  # With classes, the benchmark then reports MAP alone.
+            blank = {n: torch.full_like(x, -1) for n, x in parts.test.labels.items()}
+            parts = replace(parts, test=replace(parts.test, labels=blank))
+        recalls = results if parts.test.has_captions else run(parts)
+        yield [name, *means(results), *both_ways(recalls, "recall_at_1")]
 
 
-def cell(embeddings: Sources, data: Benchmark) -> str:
-    return both_ways(map_each_way(embeddings, data.test_labels).values())
-
-
-def mean_map(embeddings: Sources, data: Benchmark) -> float:
-    return mean(map_each_way(embeddings, data.test_labels).values())
-
-
-def repaired(data: Benchmark, *, hellinger: bool, exact: bool) -> str:
-    """Run the paper's k and α with a balanced Z, and perhaps a metric for histograms."""
-    options: dict[str, Any] = {"metric": "hellinger", "center": True} if hellinger else {}
-    graphs = [knn_graph(torch.cat([x, data.test[n]]), 90, **options) for n, x in data.train.items()]
-    shown = torch.cat([data.train_labels, torch.full_like(data.test_labels, -1)])
-    constraints = Constraints.from_labels(shown, shown, balance=True)
-    unseen, labels = slice(len(data.train_labels), None), data.test_labels
-    scores = MSCP((0.025, 0.1), exact=exact)(*graphs, constraints).block(unseen, unseen)
-    return both_ways(mean_average_precision(each, labels, labels) for each in (scores, scores.T))
-
-
-def paper() -> Rows:
-    data = load("Wikipedia")
-    train, labels, test, _ = data
-    yield ["Method", "Computed here", "Table III"]
-    for name, embeddings in {
-        "CA": baselines.correlation_matching(train, test),
-        "SA": baselines.semantic_matching(train, labels, test),
-        "CA+SA": baselines.semantic_correlation_matching(train, labels, test),
-    }.items():
-        yield [name, cell(embeddings, data), both_ways(TABLE_III[name])]
-    for name, exact in (("SYLV", True), ("MSCP", False)):
-        literal = evaluate_literally(*data, exact=exact).scores.values()
-        yield [f"{name} as printed", both_ways(literal), both_ways(TABLE_III[name])]
-        yield [f"{name}, balanced Z", repaired(data, hellinger=False, exact=exact), ""]
-        yield [f"{name}, balanced Z, Hellinger", repaired(data, hellinger=True, exact=exact), ""]
-
-
-def labels() -> Rows:
-    yield ["Data", "Retriever", "Graph alone", "Logistic posteriors"]
-    for name in DATA:
-        given = (data := load(name))[:3]
-        results = (
-            retrieved(*given),
-            retrieved(*given, regression=False),
-            baselines.logistic_posteriors(*given),
-        )
-        yield [name, *(cell(each, data) for each in results)]
-
-
-def transductive() -> Rows:
-    yield ["Data", "Test items unseen", "Test items in the graphs"]
-    for name in DATA[:2]:
-        train, labels, test, hidden = data = load(name)
-        both = {source: torch.cat([x, test[source]]) for source, x in train.items()}
-        # Labels per source leave the rows unpaired, so that no test item is told its partner.
-        shown = dict.fromkeys(both, torch.cat([labels, torch.full_like(hidden, -1)]))
-        results = retrieved(train, labels, test), retrieved(both, shown, test)
-        yield [name, *(cell(each, data) for each in results)]
-
-
-def few() -> Rows:
-    yield ["Data", "Rows paired", "Unpaired", "Labelled items only", "Logistic posteriors"]
-    for name in DATA:
-        data, draws = load(name), []
-        for seed in range(3):
-            shown = keep_labels(data.train_labels, 5, seed)
-            per_source = dict.fromkeys(data.train, shown[shown >= 0])
-            results = (
-                retrieved(data.train, shown, data.test),
-                retrieved(data.train, dict.fromkeys(data.train, shown), data.test),
-                retrieved({n: x[shown >= 0] for n, x in data.train.items()}, per_source, data.test),
-                baselines.logistic_posteriors(data.train, shown, data.test),
-            )
-            draws.append([mean_map(each, data) for each in results])
-        yield [name, *(f"{value:.3f}" for value in np.mean(draws, axis=0))]
-
-
-def keep_labels(labels: Tensor, per_class: int, seed: int) -> Tensor:
-    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
-    rows = torch.cat([order[labels[order] == each][:per_class] for each in labels.unique()])
-    return torch.full_like(labels, -1).index_copy(0, rows, labels[rows])
-
-
-def pairs() -> Rows:
-    yield ["Data", "Method", "Mean MAP", "Partner first", "Partner in the first 10"]
-    for name in DATA:
-        data = load(name)
-        for method, embeddings in {
-            "Retriever": retrieved(data.train, None, data.test),
-            "Tuned CCA": baselines.tuned_cca(data.train, data.test),
-        }.items():
-            first, second = embeddings.values()
-            scores = first @ second.T
-            ranks = torch.cat([(s >= s.diag()[:, None]).sum(dim=1) for s in (scores, scores.T)])
-            values = mean_map(embeddings, data), *((ranks <= k).float().mean() for k in (1, 10))
-            yield [name, method, *(f"{value:.3f}" for value in values)]
-
-
-def combined_query(data: Benchmark, first: str, second: str, *, gallery: str) -> dict[str, float]:
-    """Return the MAP of a query from each of two sources, and from both."""
-    train, labels, test, truth = data.only(first, second, gallery)
-    retriever, scores = CrossModalRetriever().fit(train, labels), {}
-    for key, names in {first: [first], second: [second], "both": [first, second]}.items():
-        found = retriever.similarity({n: test[n] for n in names}, {gallery: test[gallery]})
-        scores[key] = mean_average_precision(found, truth, truth).item()
+def combined_query(
+    views: dict[str, Tensor], labels: Tensor, first: str, second: str, *, gallery: str
+) -> dict[str, float]:
+    """Return the MAP of a query from each of two sources, and from both, on the odd rows."""
+    train, test = ({n: views[n][start::2] for n in (first, second, gallery)} for start in (0, 1))
+    fitted, scores = CrossModalRetriever().fit(train, labels[::2]), {}
+    for key, sources in {first: [first], second: [second], "both": [first, second]}.items():
+        found = fitted.similarity({n: test[n] for n in sources}, {gallery: test[gallery]})
+        scores[key] = mean_average_precision(found, labels[1::2], labels[1::2]).item()
     return scores
 
 
-def combined() -> Rows:
-    data = read_mfeat(data_folder() / "mfeat")
+def combined(_: int) -> Rows:
+    data = sets.read_mfeat(data_folder() / "mfeat")
     yield ["Query", "Gallery", "First alone", "Second alone", "Both"]
-    for first, second, gallery in (
-        ("fou", "zer", "kar"),
-        ("fou", "kar", "pix"),
-        ("mor", "pix", "fac"),
-        ("kar", "pix", "fou"),
-    ):
-        scores = combined_query(data, first, second, gallery=gallery).values()
+    for first, second, gallery in (("fou", "zer", "kar"), ("kar", "pix", "fou")):
+        scores = combined_query(*data, first, second, gallery=gallery).values()
         yield [f"{first}, {second}", gallery, *(f"{value:.3f}" for value in scores)]
 
 
-def main() -> None:
-    tables: dict[str, Callable[[], Rows]] = {
-        table.__name__: table for table in (paper, labels, transductive, few, pairs, combined)
-    }
+def main(argv: Sequence[str] | None = None) -> None:
+    tables = {x.__name__: x for x in (labels, mirflickr, names, half, few, pairs, combined)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)} (default: all)")
-    names = parser.parse_args().tables or list(tables)
-    if unknown := set(names) - set(tables):
+    parser.add_argument("--seeds", type=int, default=1)
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.tables) - set(tables):
         parser.error(f"there is no table {min(unknown)!r}")
-    for name in names:
+    for name in arguments.tables or tables:
         print(f"\n{name}")
-        rows = iter(tables[name]())
+        rows = tables[name](arguments.seeds)
         print_table(next(rows), rows)
 
 

@@ -106,8 +106,8 @@ class CorpusFiles:
             return corpus
         if len(texts) % images:
             raise ValueError(
-                f"{len(texts):,} texts cannot be dealt evenly to {images:,} images. Give each image "
-                "as many captions, in its order, or pair them by ids."
+                f"{len(texts):,} texts cannot be dealt evenly to {images:,} images. Give each "
+                "image as many captions, in its order, or pair them by ids."
             )
         rows = torch.arange(len(texts))
         return replace(corpus, pairs=torch.stack([rows // (len(texts) // images), rows], dim=1))
