@@ -40,9 +40,7 @@ def test_real_weights_find_photographs(real_data, tmp_path, capsys):
 
 def test_naflex_keeps_aspect_ratios_and_texts_are_lower_case(photos, tmp_path):
     (tmp_path / "vocab.txt").write_text("[PAD]\n[UNK]\n[CLS]\n[SEP]\n[MASK]\ncat\nCat\ndog")
-    tokenizer = transformers.BertTokenizer.from_pretrained(
-        tmp_path, do_lower_case=False, model_input_names=["input_ids"]
-    )
+    tokenizer = transformers.BertTokenizer.from_pretrained(tmp_path, do_lower_case=False)
     config = transformers.Siglip2Config(
         text_config={"vocab_size": 8, "max_position_embeddings": 8, **SIZES},
         vision_config={"num_patches": 16, "patch_size": 4, **SIZES},
@@ -53,6 +51,7 @@ def test_naflex_keeps_aspect_ratios_and_texts_are_lower_case(photos, tmp_path):
         part.save_pretrained(tmp_path / "model")
     images = [Image.open(photos[0]), Image.open(photos[1]).resize((20, 90))]
     tokens = tokenizer(["cat", "dog"], padding="max_length", max_length=8, return_tensors="pt")
+    del tokens["token_type_ids"]
     expected = model(**tokens, **processor(images, return_tensors="pt"))
     unit, name = torch.nn.functional.normalize, f"hf:{tmp_path / 'model'}"
     assert_same(unit(embed(images, name)), expected.image_embeds)

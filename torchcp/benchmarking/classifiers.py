@@ -17,6 +17,7 @@ from sklearn.metrics.pairwise import additive_chi2_kernel
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchcp.constraints.labels import is_labelled
 
@@ -32,25 +33,35 @@ def standardizer(features: Tensor) -> Map:
     return lambda x: (x - mean) / spread.where(spread > 1e-6 * spread.max(), torch.inf)
 
 
+def _by_direction(features: Tensor) -> Map:
+    """Return the map to centred directions, scaled alike. It spares the rare columns of tags."""
+    mean = normalize(features).mean(dim=0)
+    spread = (normalize(features) - mean).std().clamp(min=1e-12)
+    return lambda x: (normalize(x) - mean) / spread
+
+
 def logistic(features: Tensor, labels: Tensor, classes: int) -> Map:
     """Fit a logistic regression, or one for each column of multi-labels, on scaled features."""
-    scale, known = standardizer(features), is_labelled(labels)
-    x, y = scale(features[known]).numpy(), labels[known].numpy()
-    strengths = np.logspace(-3, 1, 5)
-    losses = np.zeros(len(strengths))
-    folds = [(held, _Logistic(y[~held], classes)) for held in _folds(y)]
-    for at, strength in enumerate(strengths):
+    known, scales = is_labelled(labels), (standardizer(features), _by_direction(features))
+    x, y = features[known], labels[known].numpy()
+    tried = [(*_tuned(scale(x).numpy(), y, classes), scale) for scale in scales]
+    _, strength, scale = min(tried, key=lambda each: each[0])
+    predict = _Logistic(y, classes).fit(scale(x).numpy(), strength)
+    return lambda new: torch.from_numpy(predict(scale(new).numpy()))
+
+
+def _tuned(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[float, float]:
+    """Return the least held-out cross-entropy, and the inverse penalty that gives it."""
+    folds, best = [(held, _Logistic(y[~held], classes)) for held in _folds(y)], (np.inf, 1.0)
+    for strength in np.logspace(-3, 1, 5):
+        loss = 0.0
         for held, model in folds:
             chances = model.fit(x[~held], strength)(x[held]).clip(1e-6, 1 - 1e-6)
-            right = (
-                np.where(y[held], chances, 1 - chances) if y.ndim == 2 else _own(chances, y[held])
-            )
-            losses[at] -= np.log(right).sum()
-        if at and losses[at] > losses[at - 1]:  # It only rises from here, and the fits get slower.
-            losses[at:] = np.inf
+            loss -= np.log(_of_the_truth(chances, y[held])).sum()
+        if loss > best[0]:  # It only rises from here, and the fits get slower.
             break
-    predict = _Logistic(y, classes).fit(x, strengths[losses.argmin()])
-    return lambda new: torch.from_numpy(predict(scale(new).numpy()))
+        best = loss, strength
+    return best
 
 
 class _Logistic:
@@ -121,5 +132,7 @@ def _chances(model: Any, seen: np.ndarray, x: np.ndarray, classes: int) -> np.nd
     return chances
 
 
-def _own(chances: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _of_the_truth(chances: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    if labels.ndim == 2:
+        return np.where(labels, chances, 1 - chances)
     return chances[np.arange(len(labels)), labels]

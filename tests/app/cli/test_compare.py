@@ -31,6 +31,7 @@ def files(tmp_path, monkeypatch):
     save_v73(Path("d.mat"), PARTS)
     np.savez("x.npz", image=IMAGE, text=TEXT)
     np.savez("names.npz", name_features=NAMES, names=["sky", "sea", "car", "dog"])
+    Path("names.txt").write_text("cat\ndog\n")
     cells = (";".join(np.array(["sky", "sea", "car", "dog"])[row]) for row in TAGS)
     write_table("lists.csv", ["id", "labels"], enumerate(cells))
 
@@ -53,7 +54,8 @@ def test_a_mat_file_gives_what_the_python_api_gives(run):
     forward = retriever.similarity({"image": IMAGE[40:50]}, {"text": TEXT[50:]})
     backward = retriever.similarity({"text": TEXT[40:50]}, {"image": IMAGE[50:]})
     expected = [
-        torchcp.mean_average_precision(x, TAGS[40:50], TAGS[50:]) for x in (forward, backward)
+        torchcp.mean_average_precision(x, TAGS[40:50], TAGS[50:]).item()
+        for x in (forward, backward)
     ]
     plain = run("evaluate d.mat --report r.html")
     assert [plain[way] for way in WAYS] == pytest.approx(expected)
@@ -121,7 +123,6 @@ def test_captions_are_separate_or_joined(run, tmp_path):
         path.with_suffix(".txt").write_text(f"a cat {number}\n\na dog {number}\n")
     rows = [(f"photos/{x}", f"a {kind} {x[0]}") for x in names for kind in ("cat", "dog")]
     write_table("t.csv", ["image", "text"], rows)
-    Path("names.txt").write_text("cat\ndog\n")
     flags = f"--image-encoder {clip} --text-encoder {clip}"
     for given, same in (
         ("photos", "t.csv --captions joined"),
@@ -146,7 +147,7 @@ def test_features_of_captions_follow_their_images_in_order(run):
         ("evaluate d.mat --compare --out t.pdf", "cannot hold a table"),
         ("evaluate d.mat --curves d.mat", "would overwrite"),
         ("evaluate d.mat --labels lists.csv", "--labels is for your own files"),
-        ("evaluate d.mat --names lists.csv", "no encoder is known"),
+        ("evaluate d.mat --names names.txt", "no encoder is known"),
         ("evaluate x.npz", "lacks I_tr, T_tr, I_te, T_te"),
         ("evaluate wikipedia --literal --compare", "--compare has that row"),
         ("evaluate wikipedia --captions separate", "wikipedia has one"),

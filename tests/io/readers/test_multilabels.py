@@ -18,9 +18,11 @@ SETS, NUMBERS = list(map(set, LISTS)), [set(map(str, np.flatnonzero(row))) for r
 @every_form
 def test_a_matrix_in_every_form(tmp_path, form):
     rows, path = MATRIX.tolist(), tmp_path / "t.csv"
-    assert read_labels(save(path, [NAMES, *rows], **form), 5) == SETS
+    spell = form.get("header", str)
+    expected = [set(map(spell, each)) for each in SETS] if spell else NUMBERS
+    assert read_labels(save(path, [NAMES, *rows], **form), 5) == expected
     keyed = [[name, *row] for name, row in zip(IDS, rows, strict=True)][::-1]
-    assert read_labels(save(path, [["file", *NAMES], *keyed], **form), IDS) == SETS
+    assert read_labels(save(path, [["file", *NAMES], *keyed], **form), IDS) == expected
 
 
 @every_form
@@ -61,6 +63,12 @@ def test_one_hot_rows_are_plain_classes(columns, tmp_path):
     np.save(tmp_path / "t.npy", hot := np.eye(4, 3, dtype=int)[[2, 0, 3, 1]])
     assert read_labelling(tmp_path / "t.npy", 4).labels == ["2", "0", None, "1"]
     assert read_labels(columns("a,b,c", *hot.T), 4) == ["c", "a", None, "b"]
+
+
+def test_empty_columns_beside_the_labels_make_no_matrix(columns):
+    path = columns("id,mood,note,date", IDS, ["glad", "", "", "sad", ""], [""] * 5, [""] * 5)
+    with pytest.warns(UserWarning, match="'mood' was taken for the labels"):
+        assert read_labels(path, IDS) == ["glad", None, None, "sad", None]
 
 
 def test_a_separator_inside_names_does_not_cut_them(columns):

@@ -49,9 +49,7 @@ def read_label_rows(path: Path, keys: Keys, id_column: str | None) -> list[Label
     with warnings.catch_warnings(record=True) as caught:  # Or the next reader would repeat them.
         warnings.simplefilter("always")
         grid = read_grid(path, sheet_beside_items, expected=keys.ids.ids)
-        if _is_spaced(grid):
-            grid = grid._replace(rows=[Row(line, " ".join(x).split()) for line, x in grid.rows])
-        labels = _matrix(grid, keys, id_column) or _lists(grid, keys)
+        labels = _matrix(_cut_at_spaces(grid), keys, id_column) or _lists(grid, keys)
     for each in caught if labels else ():
         warnings.warn(each.message, stacklevel=2)
     return labels
@@ -65,17 +63,22 @@ def _flag(cell: str) -> bool | None:
         return _WORDS.get(cell.lower())
 
 
-def _is_spaced(grid: Grid) -> bool:
-    """Tell a matrix whose cells only spaces separate."""
-    rows = [row.cells for row in grid.rows[-3:]]
-    words = [cells[0].split() for cells in rows if len(cells) == 1]
-    is_row = [len(each) > 1 and None not in map(_flag, each[1:]) for each in words]
-    return (
-        grid.header is None
-        and len(words) == len(rows)
-        and all(is_row)
-        and (len(words[0]) > 2 or all(_flag(each[0]) is not None for each in words))
-    )
+def _cut_at_spaces(grid: Grid) -> Grid:
+    """Cut the rows of a matrix whose cells only spaces separate, and leave its titles whole."""
+    last = [row.cells for row in grid.rows[-3:]]
+    if grid.header or any(len(cells) > 1 for cells in last):
+        return grid
+    words = [cells[0].split() for cells in last]
+    first = int(len(words[0]) > 2)  # It may be an id.
+    if not all(len(each) > 1 and None not in map(_flag, each[first:]) for each in words):
+        return grid
+
+    def cut(row: Row) -> Row:
+        cells = " ".join(row.cells).removeprefix("#").split()  # NumPy writes a header as a comment.
+        is_data = None not in map(_flag, cells[1:])
+        return Row(row.line, cells) if is_data or len(cells) == len(words[0]) else row
+
+    return grid._replace(rows=list(map(cut, grid.rows)))
 
 
 def _matrix(grid: Grid, keys: Keys, id_column: str | None) -> list[Label] | None:
@@ -94,14 +97,16 @@ def _matrix(grid: Grid, keys: Keys, id_column: str | None) -> list[Label] | None
     flags = {cell: _flag(cell) for cell in {cell for row in padded for cell in row.cells}}
     titles = [plain(title) for title in table.header or [""] * table.width]
     odd = [[flags[row.cells[at]] is None for row in table.rows] for at in range(table.width)]
+    filled = [sum(map(bool, table.column(at))) for at in range(table.width)]
     keyed = named_id(table) if header else None
-    others = [at for at in range(table.width) if 2 * sum(odd[at]) > len(rows)]
+    others = [at for at in range(table.width) if 2 * sum(odd[at]) > filled[at]]
     if keyed is not None and keyed not in others and titles[keyed] in ("", *ID[:2]):
         others.append(keyed)
     classes = [at for at in range(table.width) if at not in others]
     named = table.width < 4 and not set(titles).isdisjoint(LABEL)
+    is_matrix = sum(bool(filled[at]) for at in classes) > 1
     # In two short columns, 0 and 1 are more likely an item's row and its class.
-    if len(classes) < 2 or len(others) > 1 or named or (table.width == 2 and len(rows) < 3):
+    if not is_matrix or len(others) > 1 or named or (table.width == 2 and len(rows) < 3):
         return None
     if wrong := [(odd[at].index(True), at) for at in classes if any(odd[at])]:
         if table.width < 4 or len(wrong) > len(classes) / 2:
@@ -136,7 +141,8 @@ def _split(grid: Grid) -> tuple[list[str] | None, list[Row]]:
     if not above:
         return None, grid.rows[first:]
     header = top[above[-1]].cells
-    return header, [row for row in grid.rows[above[-1] + 1 :] if row.cells != header]
+    rows = [row for row in grid.rows[above[-1] + 1 :] if row.cells != header]
+    return [header[0].removeprefix("# "), *header[1:]], rows
 
 
 def _counts_up(cells: list[str]) -> bool:

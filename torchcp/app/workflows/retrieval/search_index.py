@@ -173,7 +173,8 @@ def fit_retriever(
 ) -> CrossModalRetriever:
     """Fit on the pairs, on the classes if there are any and they are wanted, and on any names."""
     labels = corpus.relevance() if by_class and corpus.is_labelled else None
-    shared = one_model(encoders) or None
+    features = names and names.features(corpus, encoders)
+    shared = one_model(encoders) or isinstance(features, Tensor) or None
     retriever = CrossModalRetriever(shared_space=shared, random_state=seed, device=device)
     if names is None:
         return retriever.fit(corpus.features, labels, must_link=corpus.pairs)
@@ -182,7 +183,7 @@ def fit_retriever(
         labels and {kind: names.spelling(each) for kind, each in labels.items()},
         must_link=corpus.pairs if len(corpus.pairs) else None,
         paired=bool(len(corpus.pairs)),
-        class_features=names.features(corpus, encoders),
+        class_features=features,
         class_names=names.items.ids,
     )
 
