@@ -52,6 +52,7 @@ nav:
       - clustering.md
       - active.md
       - retrieval.md
+      - benchmark.md
       - encoders.md
   - Without code:
       - walkthrough.md

@@ -43,7 +43,8 @@ def write_examples(folder):
         write_table(folder / name, ["Ticket No", "Date", "Message", "Category"], tickets)
     random = np.random.default_rng(0)
     arrays = {name: random.normal(size=(18, 4)) for name in ("I_tr", "T_tr", "I_te", "T_te")}
-    scipy.io.savemat(folder / "d.mat", arrays)
+    scipy.io.savemat(folder / "d.mat", arrays | dict.fromkeys(("L_tr", "L_te"), np.arange(18) % 3))
+    np.save(folder / "mine.npy", arrays["I_te"] @ arrays["T_te"].T)
     for name in ("train.csv", "test.csv"):
         write_table(folder / name, ["id", "label"], enumerate(KINDS))
 

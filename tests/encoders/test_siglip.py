@@ -8,6 +8,7 @@ import torch
 import transformers
 from huggingface_hub.errors import LocalEntryNotFoundError
 from PIL import Image
+from torch.nn.functional import normalize
 
 from tests.encoders.test_backends import SIZES, assert_same
 from torchcp.app.cli.main import main
@@ -38,25 +39,27 @@ def test_real_weights_find_photographs(real_data, tmp_path, capsys):
     assert [each["hits"][0]["id"] for each in results] == [f"{kind}.jpg" for kind in kinds]
 
 
-def test_naflex_keeps_aspect_ratios_and_texts_are_lower_case(photos, tmp_path):
-    (tmp_path / "vocab.txt").write_text("[PAD]\n[UNK]\n[CLS]\n[SEP]\n[MASK]\ncat\nCat\ndog")
-    tokenizer = transformers.BertTokenizer.from_pretrained(tmp_path, do_lower_case=False)
-    config = transformers.Siglip2Config(
-        text_config={"vocab_size": 8, "max_position_embeddings": 8, **SIZES},
-        vision_config={"num_patches": 16, "patch_size": 4, **SIZES},
-    )
+def test_naflex_keeps_aspect_ratios(photos, tmp_path):
+    vision = {"num_patches": 16, "patch_size": 4, **SIZES}
+    config = transformers.Siglip2Config(text_config=SIZES, vision_config=vision)
     model = transformers.Siglip2Model(config).eval()
     processor = transformers.Siglip2ImageProcessor(patch_size=4, max_num_patches=16)
-    for part in (model, processor, tokenizer):
-        part.save_pretrained(tmp_path / "model")
+    for part in (model, processor):
+        part.save_pretrained(tmp_path)
     images = [Image.open(photos[0]), Image.open(photos[1]).resize((20, 90))]
-    tokens = tokenizer(["cat", "dog"], padding="max_length", max_length=8, return_tensors="pt")
-    del tokens["token_type_ids"]
-    expected = model(**tokens, **processor(images, return_tensors="pt"))
-    unit, name = torch.nn.functional.normalize, f"hf:{tmp_path / 'model'}"
-    assert_same(unit(embed(images, name)), expected.image_embeds)
-    assert_same(unit(load_encoder(name, "image")(images)), expected.image_embeds)
-    assert_same(unit(embed(["Cat", "dog"], name, modality="text")), expected.text_embeds)
+    expected = model(torch.ones(1, 4).long(), **processor(images, return_tensors="pt")).image_embeds
+    encoder = load_encoder(f"hf:{tmp_path}", "image")
+    assert_same(normalize(embed(images, encoder)), expected)
+    assert_same(normalize(encoder(images)), expected)
+
+
+def test_only_siglip_is_given_lower_case(tmp_path):
+    (tmp_path / "vocab.txt").write_text("[PAD]\n[UNK]\n[CLS]\n[SEP]\n[MASK]\ncat\nCat")
+    transformers.BertTokenizer.from_pretrained(tmp_path, do_lower_case=False).save_pretrained(
+        tmp_path
+    )
+    for config, token in ((transformers.SiglipTextConfig(), 5), (transformers.BertConfig(), 6)):
+        assert hf._Tokenizer(str(tmp_path), config, {}, "")(["Cat"])["input_ids"][0, 1] == token
 
 
 @pytest.mark.parametrize("status", [404, 503])

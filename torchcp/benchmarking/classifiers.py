@@ -34,7 +34,7 @@ def standardizer(features: Tensor) -> Map:
 
 
 def _by_direction(features: Tensor) -> Map:
-    """Return the map to centred directions, scaled alike. It spares the rare columns of tags."""
+    """Return the map to centred directions, with one scale for all columns."""
     mean = normalize(features).mean(dim=0)
     spread = (normalize(features) - mean).std().clamp(min=1e-12)
     return lambda x: (normalize(x) - mean) / spread
@@ -42,16 +42,16 @@ def _by_direction(features: Tensor) -> Map:
 
 def logistic(features: Tensor, labels: Tensor, classes: int) -> Map:
     """Fit a logistic regression, or one for each column of multi-labels, on scaled features."""
-    known, scales = is_labelled(labels), (standardizer(features), _by_direction(features))
-    x, y = features[known], labels[known].numpy()
-    tried = [(*_tuned(scale(x).numpy(), y, classes), scale) for scale in scales]
-    _, strength, scale = min(tried, key=lambda each: each[0])
-    predict = _Logistic(y, classes).fit(scale(x).numpy(), strength)
+    # Standardising tags or words would blow up their rare columns.
+    is_sparse = 2 * features.count_nonzero() < features.numel()
+    scale, known = (_by_direction if is_sparse else standardizer)(features), is_labelled(labels)
+    x, y = scale(features[known]).numpy(), labels[known].numpy()
+    predict = _Logistic(y, classes).fit(x, _tuned(x, y, classes))
     return lambda new: torch.from_numpy(predict(scale(new).numpy()))
 
 
-def _tuned(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[float, float]:
-    """Return the least held-out cross-entropy, and the inverse penalty that gives it."""
+def _tuned(x: np.ndarray, y: np.ndarray, classes: int) -> float:
+    """Return the inverse penalty with the least held-out cross-entropy."""
     folds, best = [(held, _Logistic(y[~held], classes)) for held in _folds(y)], (np.inf, 1.0)
     for strength in np.logspace(-3, 1, 5):
         loss = 0.0
@@ -61,7 +61,7 @@ def _tuned(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[float, float]:
         if loss > best[0]:  # It only rises from here, and the fits get slower.
             break
         best = loss, strength
-    return best
+    return best[1]
 
 
 class _Logistic:

@@ -140,13 +140,8 @@ class Parts:
         data.setup()
         if not len(data.splits["test"]):
             raise ValueError("The DataModule has no test items. Give it split or test_fraction.")
-        return cls(
-            *(
-                Part.of_split(data.splits[x])
-                for x in ("train", "test", "gallery")
-                if x in data.splits
-            )
-        )
+        train, test, gallery = map(data.splits.get, ("train", "test", "gallery"))
+        return cls(Part.of_split(train), Part.of_split(test), gallery and Part.of_split(gallery))
 
     @property
     def ways(self) -> dict[str, tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from torch import Tensor
@@ -78,7 +79,7 @@ class Scorer:
 
     def figures(self, rankings: Rankings) -> dict[Column, float]:
         """Return MAP at each k, and the recall of partners where that is what the field reports."""
-        found, test = {}, self.parts.test
+        found, test = dict[Column, float](), self.parts.test
         rules: dict[str, Any] = {"ties": self.ties, "denominator": self.denominator}
         for k in self.k:
             each = {
@@ -88,10 +89,10 @@ class Scorer:
             each |= {"mean": sum(each.values()) / 2} if len(each) == 2 else {}
             found |= {("MAP" if k is None else f"MAP@{k}", way): x for way, x in each.items()}
         if self.parts.gallery is None and (test.has_captions or not test.is_labelled):
-            for k in USUAL_K:
-                for way, scores in rankings.items():
-                    partners = map(test.partners.__getitem__, self.parts.ways[way])
-                    found[f"Recall@{k}", way] = recall_at_k(scores, *partners, k=k).item()  # type: ignore[misc]
+            partners = test.partners
+            for k, (way, scores) in product(USUAL_K, rankings.items()):
+                a, b = self.parts.ways[way]
+                found[f"Recall@{k}", way] = recall_at_k(scores, partners[a], partners[b], k).item()
         return found
 
     def curves(self, rankings: Rankings) -> dict[str, list[float]]:

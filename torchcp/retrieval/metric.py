@@ -21,7 +21,7 @@ class _QueryMean(Metric):
     is_differentiable = False
     higher_is_better = True
     full_state_update = False
-    exclude_self = False
+    exclude_self, _total = False, "total"  # As pickles of earlier releases have them.
     queries: Tensor
     indexed: list[Tensor]
 
@@ -41,7 +41,7 @@ class _QueryMean(Metric):
         if "indexed" not in state:  # Up to release 0.3.0.
             self.add_state("indexed", [], dist_reduce_fx="cat")
 
-    def _figures(self, *ranking: Any, **own: Any) -> Tensor:
+    def _figures(self, ranking: tuple[Any, Any, Any], **own: Any) -> Tensor:
         raise NotImplementedError
 
     def update(
@@ -58,7 +58,7 @@ class _QueryMean(Metric):
                 query's place in the gallery.
         """
         ranking = similarity, query_labels, gallery_labels
-        each = self._figures(*ranking, exclude_self=self.exclude_self, index=index)
+        each = self._figures(ranking, exclude_self=self.exclude_self, index=index)
         figures, total = counted(each, self.empty), getattr(self, self._total)
         if index is None:
             # Not in place: a reset under `inference_mode` leaves states that refuse that outside.
@@ -74,7 +74,7 @@ class _QueryMean(Metric):
         if not len(self.indexed):
             return total / queries
         rows = dim_zero_cat(self.indexed).view(-1, len(_SHIFTS) + 1)
-        index = sum(rows[:, at].long() << shift for at, shift in enumerate(_SHIFTS))
+        index = (rows[:, :-1].long() << rows.new_tensor(_SHIFTS).long()).sum(dim=1)
         _, query, repeats = index.unique(return_inverse=True, return_counts=True)
         return (total + (rows[:, -1] / repeats[query]).sum()) / (queries + len(repeats))
 
@@ -128,7 +128,7 @@ class MeanAveragePrecision(_QueryMean):
         super().__init__(figure, empty, exclude_self, **kwargs)
         self.k, self.denominator, self.ties = k, denominator, ties
 
-    def _figures(self, *ranking: Any, **own: Any) -> Tensor:
+    def _figures(self, ranking: tuple[Any, Any, Any], **own: Any) -> Tensor:
         rules: dict[str, Any] = {"k": self.k, "denominator": self.denominator, "ties": self.ties}
         return average_precisions(*ranking, **rules, **own)
 
@@ -159,5 +159,5 @@ class RecallAtK(_QueryMean):
         check_count("k", k)
         self.k = k
 
-    def _figures(self, *ranking: Any, **own: Any) -> Tensor:
-        return recalls(*ranking, k=self.k, **own)  # type: ignore[misc]
+    def _figures(self, ranking: tuple[Any, Any, Any], **own: Any) -> Tensor:
+        return recalls(*ranking, k=self.k, **own)

@@ -69,7 +69,8 @@ class CrossModalRetriever:
         tensor([[1]])
     """
 
-    _others: Self | None = None  # A fit on the pairs alone, for items of no labelled class.
+    # A fit on the pairs alone, for items of no labelled class.
+    _others: "CrossModalRetriever | None" = None
 
     def __init__(
         self,

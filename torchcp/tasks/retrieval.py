@@ -259,7 +259,7 @@ class RetrievalTask(Task):
         groups, rows = outputs["index"], dict.fromkeys(names, slice(None))
         if grouped := split is not None and split.groups is not None:
             groups = split.groups.to(groups.device)[groups]
-            rows |= dict.fromkeys(split.repeated, first_of_each(groups)[0])  # type: ignore[arg-type]
+            rows |= dict.fromkeys(split.repeated, first_of_each(groups)[0])
         vectors = {name: outputs[name][rows[name]] for name in names}
         partners = {name: groups[rows[name]] for name in names}
         # Without labels, only the query's own partners are relevant.

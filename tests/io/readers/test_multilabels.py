@@ -65,6 +65,17 @@ def test_one_hot_rows_are_plain_classes(columns, tmp_path):
     assert read_labels(columns("a,b,c", *hot.T), 4) == ["c", "a", None, "b"]
 
 
+def test_a_lone_column_under_titles(file):
+    text = "Test set\nExported on Monday\nlabels\n" + "\n".join(map(";".join, LISTS))
+    assert read_labels(file(text), 5) == SETS
+
+
+def test_a_column_of_remarks_is_passed_over(columns):
+    path = columns(f"id,{','.join(NAMES)},remarks", IDS, *MATRIX.T, ["checked"] * 5)
+    with pytest.warns(UserWarning, match="taken for a label matrix, not 'remarks'"):
+        assert read_labels(path, IDS) == SETS
+
+
 def test_empty_columns_beside_the_labels_make_no_matrix(columns):
     path = columns("id,mood,note,date", IDS, ["glad", "", "", "sad", ""], [""] * 5, [""] * 5)
     with pytest.warns(UserWarning, match="'mood' was taken for the labels"):
@@ -95,6 +106,7 @@ def test_a_wrong_matrix_is_named(file, columns, tmp_path):
         (tmp_path / "t.npy", r"shape \[3, 5\].*\[5, classes\].*Transpose"),
         (columns("", *MATRIX[:4].T), "4 rows and 3 columns, for 5 items"),
         (file("a,b,c,d\n1,0,0,1\n0,2,1,0\n0,0,1,1\n", "u.csv"), "line 3: column 'b' holds '2'"),
+        (file("id,a,b,c\n0,n/a,0,1\n1,0,1,0\n2,1,1,0\n", "v.csv"), "line 2: column 'a' holds"),
     ):
         with pytest.raises(ValueError, match=message):
             read_labels(path, 5)

@@ -27,7 +27,10 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("-k", "--top", type=options.count, default=10, metavar="K", help="hits (default: 10)")
     add("--among", choices=get_args(Modality), help="what to find (default: the other kind)")
-    for flag, text in (("--like", "right: find more like them"), ("--unlike", "wrong")):
+    for flag, text in (
+        ("--like", "right: find more like them"),
+        ("--unlike", "wrong: put them last"),
+    ):
         add(
             flag, nargs="+", action="extend", default=[], metavar="ID", help=f"hits that are {text}"
         )

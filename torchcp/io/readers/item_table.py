@@ -11,7 +11,7 @@ from torchcp.io.files.rows import read_grid
 from torchcp.io.infer import contents
 from torchcp.io.infer.joining import Keys
 from torchcp.io.infer.worksheets import sheet_beside_items, sheet_of_items
-from torchcp.io.table.columns import is_known_name, may_be_serial_name, plain
+from torchcp.io.table.columns import LABEL, is_known_name, may_be_serial_name, plain
 from torchcp.io.table.header import warn_of_header
 from torchcp.io.table.table import Table, as_table
 from torchcp.io.table.totals import without_totals
@@ -31,7 +31,7 @@ def read_item_table(path: Path, keys: Keys, names: Collection[str] = ()) -> Tabl
     else:
         grid = read_grid(path, partial(sheet_beside_items, own=own), expected=keys.ids.ids)
     if max(len(row.cells) for row in [*grid.rows, Row(0, grid.header or [])]) == 1:
-        return as_table(grid, names=names)
+        return as_table(grid, names=[*names, *LABEL[:2]])  # That header may stand under titles.
     table = as_table(grid, is_data=is_data, names=[*names, *keys.header])
     header = table.header
     if not header or not table.header_row or not table.rows:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcp.io.files.grid import Grid, Row
 from torchcp.io.files.rows import read_grid
-from torchcp.io.infer.guessing import named_id
+from torchcp.io.infer.guessing import mention, named_id
 from torchcp.io.infer.joining import Keys
 from torchcp.io.infer.worksheets import sheet_beside_items
 from torchcp.io.table.classes import Label, from_lists
@@ -39,7 +39,9 @@ def from_matrix(
             "matrix holds 1 where an item has a class, and else 0."
         )
     names = names or list(map(str, range(matrix.shape[1])))
-    return from_lists(place, [[names[at] for at in np.flatnonzero(row == 1)] for row in matrix])
+    return from_lists(
+        place, [[names[at] for at in np.flatnonzero(row == 1).tolist()] for row in matrix]
+    )
 
 
 def read_label_rows(path: Path, keys: Keys, id_column: str | None) -> list[Label] | None:
@@ -82,67 +84,70 @@ def _cut_at_spaces(grid: Grid) -> Grid:
 
 
 def _matrix(grid: Grid, keys: Keys, id_column: str | None) -> list[Label] | None:
-    header, rows = _split(grid)
+    if (table := _as_table(grid)) is None:
+        return None
+    columns = list(map(table.column, range(table.width)))
+    flags = {cell: _flag(cell) for column in columns for cell in set(column)}
+    odd = [[flags[cell] is None for cell in column] for column in columns]
+    filled = [sum(map(bool, column)) for column in columns]
+    titles, keyed = [plain(table.title(at)) for at in range(table.width)], named_id(table)
+    others = [at for at in range(table.width) if 2 * sum(odd[at]) > filled[at]]
+    if keyed is not None and (
+        keyed in others or plain((table.header or [])[keyed]) in ("", *ID[:2])
+    ):
+        others = list(dict.fromkeys([keyed, *others]))
+    classes = [at for at in range(table.width) if at not in others]
+    wrong = [(odd[at].index(True), at) for at in classes if any(odd[at])]
+    # Two columns of 0 and 1 are weak evidence: they may be a row number and a class.
+    if (count := sum(bool(filled[at]) for at in classes)) < 3:
+        is_bare = len(others) < 2 and not wrong and set(titles).isdisjoint(LABEL)
+        if count < 2 or not is_bare or (not others and len(table.rows) < 3):
+            return None
+    if any(titles[at] in LABEL for at in others):
+        return None
+    if wrong:
+        row, at = min(wrong)
+        raise table.error(row, f"{table.name(at)} holds {columns[at][row][:60]!r}. Write 1 or 0.")
+    if others[1:]:
+        mention(table, classes[:3], "a label matrix", others[1:], "--label-column")
+    names = {at: table.title(at) if table.header else str(n) for n, at in enumerate(classes)}
+    rows = range(len(table.rows))
+    lists = [[name for at, name in names.items() if flags[columns[at][row]]] for row in rows]
+    return _by_item(table, keys, others[:1], id_column, from_lists(grid.path, lists))
+
+
+def _as_table(grid: Grid) -> Table | None:
+    """Return rows of one width without the empty columns, unless no row is mostly 0 and 1."""
+    header, rows = (grid.header, grid.rows) if grid.header else _split(grid.rows)
     width = max(map(len, [header or (), *(row.cells for row in rows)]))
     if width < 2 or not rows:
         return None
     if header and len(header) == width - 1:  # R leaves out the name of its row names.
         header = ["", *header]
     header = header and [*header, *[""] * (width - len(header))]
-    padded = [Row(line, [*cells, *[""] * (width - len(cells))]) for line, cells in rows]
-    table = Table(grid.path, header, padded, None, grid.unit)
-    table = table.only(
-        [at for at in range(width) if any(table.column(at)) or (header and header[at])]
-    )
-    flags = {cell: _flag(cell) for cell in {cell for row in padded for cell in row.cells}}
-    titles = [plain(title) for title in table.header or [""] * table.width]
-    odd = [[flags[row.cells[at]] is None for row in table.rows] for at in range(table.width)]
-    filled = [sum(map(bool, table.column(at))) for at in range(table.width)]
-    keyed = named_id(table) if header else None
-    others = [at for at in range(table.width) if 2 * sum(odd[at]) > filled[at]]
-    if keyed is not None and keyed not in others and titles[keyed] in ("", *ID[:2]):
-        others.append(keyed)
-    classes = [at for at in range(table.width) if at not in others]
-    named = table.width < 4 and not set(titles).isdisjoint(LABEL)
-    is_matrix = sum(bool(filled[at]) for at in classes) > 1
-    # In two short columns, 0 and 1 are more likely an item's row and its class.
-    if not is_matrix or len(others) > 1 or named or (table.width == 2 and len(rows) < 3):
-        return None
-    if wrong := [(odd[at].index(True), at) for at in classes if any(odd[at])]:
-        if table.width < 4 or len(wrong) > len(classes) / 2:
-            return None
-        row, at = min(wrong)
-        cell = table.rows[row].cells[at]
-        raise table.error(row, f"{table.name(at)} holds {cell[:60]!r}. Write 1 or 0.")
-    names = [table.title(at) if header else str(n) for n, at in enumerate(classes)]
-    lists = [
-        [n for n, at in zip(names, classes, strict=True) if flags[row.cells[at]]]
-        for row in table.rows
-    ]
-    return _by_item(table, keys, others, id_column, from_lists(grid.path, lists))
+    rows = [Row(line, [*cells, *[""] * (width - len(cells))]) for line, cells in rows]
+    used = [at for at in range(width) if (header and header[at]) or any(x[at] for _, x in rows)]
+    return Table(grid.path, header, rows, None, grid.unit).only(used)
 
 
-def _split(grid: Grid) -> tuple[list[str] | None, list[Row]]:
-    """Return any header, and the rows from the first that holds mostly 0 and 1."""
+def _split(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+    """Return any header and the rows below it, or else those from the first row of data."""
 
     def is_data(cells: list[str]) -> bool:
         flags = [_flag(cell) is not None for cell in cells if cell]
-        return sum(flags) >= max(len(flags) - 1, 1) and not _counts_up(cells)
+        return 2 * sum(flags) >= len(flags) and not _counts_up(cells)
 
-    if grid.header:
-        return grid.header, grid.rows
-    top = grid.rows[:_TITLE_ROWS]
-    first = next((at for at, row in enumerate(top) if is_data(row.cells)), None)
-    if first is None:
+    top = [row.cells for row in rows[:_TITLE_ROWS]]
+    if (first := next((at for at, cells in enumerate(top) if is_data(cells)), None)) is None:
         return None, []
-    # A row without any class may hold its id alone, and a title is narrower than a header.
-    width = Counter(len(row.cells) for row in grid.rows[first:][:200]).most_common(1)[0][0]
-    above = [at for at in range(first) if len(top[at].cells) >= max(width - 1, 2)]
-    if not above:
-        return None, grid.rows[first:]
-    header = top[above[-1]].cells
-    rows = [row for row in grid.rows[above[-1] + 1 :] if row.cells != header]
-    return [header[0].removeprefix("# "), *header[1:]], rows
+    # A title is narrower than a header.
+    width = Counter(len(row.cells) for row in rows[first:][:200]).most_common(1)[0][0]
+    whole = [at for at in range(first) if len(top[at]) >= max(width, 2)]
+    if not (found := whole or [at for at in range(first) if len(top[at]) == width - 1 > 1][-1:]):
+        return None, rows[first:]
+    header = top[found[0]]
+    below = [row for row in rows[found[0] + 1 :] if row.cells != header]
+    return [header[0].removeprefix("# "), *header[1:]], below
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -106,6 +106,7 @@ def _read(
     label_column: str | None,
     multilabel: bool | None,
 ) -> Labelling:
+    labels: list[Label] | None
     if is_array_file(path):
         if label_column:
             raise ValueError(f"--label-column is for tables. Pick an array as {path}:NAME.")

@@ -67,7 +67,7 @@ def listed_classes(
     distinct = [text for text in dict.fromkeys(texts) if class_key(text) is not None]
     if distinct and all(map(_BRACKETS.fullmatch, distinct)):
         return _as_columns([_in_brackets(text) if class_key(text) else [] for text in texts])
-    for mark in (";", "|", "\n", ",", " "):
+    for mark in (";", "|", "\t", "\n", ",", " "):
         if not any(mark in text for text in distinct):
             continue
         lists = [_parts(text, mark) for text in distinct]
@@ -90,7 +90,7 @@ def warn_of_lists(path: PathLike, labels: Sequence[str | None]) -> None:
 
 
 def _parts(text: str, mark: str) -> list[str]:
-    return [part.strip() for part in text.split(mark) if part.strip()]
+    return [word for part in text.split(mark) if (word := part.strip().strip('"'))]
 
 
 def _in_brackets(text: str) -> list[str]:

@@ -156,9 +156,9 @@ class Experiment:
         fit = partial(fit_retriever, self.train, self.encoders, seed=seed, device=device)
         retriever = fit(by_class=not names, names=names)
         if report:
-            test, gallery = (x and _embedded(x, retriever.embed) for x in (self.test, self.gallery))
+            gallery = self.gallery and (self.gallery, _embedded(self.gallery, retriever.embed))
             write_report(
-                report, self.name, self.test, test, self.gallery and (self.gallery, gallery)
+                report, self.name, self.test, _embedded(self.test, retriever.embed), gallery or None
             )
         result = replace(self._evaluate(retriever.embed, partners), params=retriever.settings_)
         if result.recalls and self.test.is_labelled and retriever.classes_:

@@ -42,7 +42,7 @@ def make_index(
     classes = Names.read(names) if names else None
     if classes and len(corpus.image) < 2:
         raise ValueError("--names needs two or more images. To name texts, use `torchcp cluster`.")
-    if not _is_one_space(corpus, encoders, typical or (classes and classes.items)):
+    if not _is_one_space(corpus, encoders, bool(typical or classes)):
         files.check_tied(corpus, _OR_ONE_MODEL)
     elif report:
         files.check_tied(corpus, " --report has nothing to score without pairs or classes.")
@@ -115,11 +115,11 @@ def _typical_queries(path: Path, encoders: Encoders) -> Items:
     return queries
 
 
-def _is_one_space(corpus: Corpus, encoders: Encoders, typical: Items | None) -> bool:
+def _is_one_space(corpus: Corpus, encoders: Encoders, has_queries: bool) -> bool:
     """Tell whether queries can be compared with the items without a fit."""
     # Features do not say where they come from, but typical queries or names beside them do.
     alone = not len(corpus.image) or not len(corpus.text)
-    return one_model(encoders) or (alone and typical is not None)
+    return one_model(encoders) or (alone and has_queries)
 
 
 def _check_text_tower(encoders: Encoders, corpus: Corpus) -> None:
