@@ -70,7 +70,7 @@ def fit_pairs(
 
 
 def _shares(given: Supervision, linked: dict[str, Tensor]) -> tuple[float, ...]:
-    """Offer the graph less where items have several partners, as an image has captions.
+    """Offer the graph its least share where items have several partners, as an image has captions.
 
     Their codes are means already, and a search finds the best of those partners, which smoothing
     would draw toward the rest.
@@ -80,7 +80,7 @@ def _shares(given: Supervision, linked: dict[str, Tensor]) -> tuple[float, ...]:
         for pair, z in given.links.items()
         for name in pair
     ]
-    return _SHARES[:2] if torch.stack(partners).max() >= 2 else _SHARES
+    return _SHARES[:1] if torch.stack(partners).max() >= 2 else _SHARES
 
 
 def _count(width: int) -> int:

@@ -31,8 +31,7 @@ from torchcp.runtime.storage import under_prefix, with_prefix
 _STRENGTH = 0.6
 _BEST = 4
 BANK = 4096
-# A fit's own items are nearer to its bank than new ones are, so the bank counts half.
-_FITTED_TRUST, _FITTED_CONSTANT = 0.5, 0.4
+_FITTED_CONSTANT = 0.4
 
 
 class Bank(NamedTuple):
@@ -88,10 +87,15 @@ class Hubs:
         return cls(list(features), banks, max(space.spread, 1e-3) ** 0.5) if banks else None
 
     @classmethod
-    def of_fitted(cls, embedded: dict[str, Tensor]) -> Self:
-        """Correct every way between the unit vectors that a fit on pairs gives its own items."""
+    def of_fitted(cls, embedded: dict[str, Tensor], share: float) -> Self:
+        """Correct every way between the unit vectors that a fit on pairs gives its own items.
+
+        The graph draws the items of a kind together, which the correction partly undoes. So that
+        is weaker, by up to a half, the larger the graph's ``share`` of the embedding is.
+        """
+        strength = max(1 - share, 0.5)
         ways = permutations(embedded, 2)
-        banks = {(a, b): Bank.of(_FITTED_TRUST * embedded[a], embedded[b]) for a, b in ways}
+        banks = {(a, b): Bank.of(strength * embedded[a], embedded[b]) for a, b in ways}
         return cls(list(embedded), banks, _FITTED_CONSTANT)
 
     def coordinates(self, own: Tensor, names: Collection[str]) -> Tensor:

@@ -167,7 +167,9 @@ class CrossModalRetriever:
         if lowers:
             samples = {n: x[evenly(len(x), x.device, BANK)] for n, x in given.features.items()}
             embedded = {n: self._fitted_coordinates({n: x}) for n, x in samples.items()}
-            self._hubs = Hubs.of_fitted(embedded)
+            self._hubs = Hubs.of_fitted(
+                embedded, next(iter(self._models.values())).settings["share"]
+            )
         self._classes = given.classes
         self._widths = {name: x.shape[1] for name, x in given.features.items()}
         return self
