@@ -64,11 +64,15 @@ def test_every_form_of_labels_gives_the_same_matrix(first, second):
     assert_matches(Constraints.from_labels(first, second).to_dense(), expected)
 
 
+def test_sets_of_classes_link_where_they_overlap():
+    found = Constraints.from_labels([{0, 1}, {2}, {1}]).to_dense()
+    assert found.tolist() == [[1, -1, 1], [-1, 1, -1], [1, -1, 1]]
+
+
 @pytest.mark.parametrize(
     ("sources", "message"),
     [
         (([[0, 1], [2]],), "matrix of 0 and 1"),
-        (([{0, 1}, {2}],), "matrix of 0 and 1"),
         (([[0, 1], [2, 0]],), "Row 1 .*other than 0 and 1"),
         (([[0, 1], [1, 0]], [0, 1]), "same columns"),
         ((np.eye(2), np.eye(3)), "same columns"),
