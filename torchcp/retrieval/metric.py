@@ -129,8 +129,9 @@ class MeanAveragePrecision(_QueryMean):
         self.k, self.denominator, self.ties = k, denominator, ties
 
     def _figures(self, ranking: tuple[Any, Any, Any], **own: Any) -> Tensor:
-        rules: dict[str, Any] = {"k": self.k, "denominator": self.denominator, "ties": self.ties}
-        return average_precisions(*ranking, **rules, **own)
+        return average_precisions(
+            *ranking, k=self.k, denominator=self.denominator, ties=self.ties, **own
+        )
 
 
 class RecallAtK(_QueryMean):
