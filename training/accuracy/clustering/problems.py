@@ -1,4 +1,4 @@
-"""The data sets, and the pairs drawn from their labels."""
+"""The data sets, and the pairs and few labels drawn from their classes."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -24,13 +24,22 @@ EMBEDDED = {
     "Isolet": ("collections/isolet.npz", "features"),
     "Scene, ResNet-18": ("embeddings/scene8.npz", "resnet18"),
 }
-MORE = {
-    "COIL-20": ("collections/coil20.npz", "features"),
+CLIP = {
     "Caltech-101": ("clip/caltech101.npz", "features"),
     "Pets": ("clip/oxford_pets.npz", "features"),
     "DTD": ("clip/dtd.npz", "features"),
     "Cars": ("clip/stanford_cars.npz", "features"),
     "Flowers": ("clip/oxford_flowers.npz", "features"),
+}
+MORE = {"COIL-20": ("collections/coil20.npz", "features"), **CLIP}
+# No setting may be chosen on these.
+TO_CHECK_ON = {
+    "CLINC150": ("collections/clinc150.npz", "features"),
+    "HWU64": ("collections/hwu64.npz", "features"),
+    "Tweets": ("collections/tweet89.npz", "features"),
+    "StackOverflow": ("collections/stackoverflow20.npz", "features"),
+    "SUN397": ("clip/sun397.npz", "features"),
+    "UCF101": ("clip/ucf101.npz", "features"),
 }
 COLLECTIONS = tuple(EMBEDDED)[:5]
 SCENE = ("Scene", "Scene, ResNet-18")
@@ -79,6 +88,16 @@ class Problem:
         generator = torch.Generator().manual_seed(seed)
         return sample_pairs(self.labels, count, flip=flip, generator=generator)
 
+    def few_labels(self, each: int, seed: int, share: float = 1.0) -> np.ndarray:
+        """Label ``each`` items of a ``share`` of the classes, but never a whole class of several."""
+        truth = np.unique(self.labels, return_inverse=True)[1]
+        labels, random = np.full(len(truth), -1), np.random.default_rng(seed)
+        for label, size in enumerate(np.bincount(truth)):
+            rows = random.permutation(np.flatnonzero(truth == label))
+            labels[rows[: min(each, max(size - 1, 1))]] = label
+        named = random.permutation(self.n_clusters)[: max(int(share * self.n_clusters), 1)]
+        return np.where(np.isin(labels, named), labels, -1)
+
     def near(self, seed: int) -> Pairs:
         """Pair each item with one of its 50 nearest by cosine."""
         items = np.arange(len(self.labels))
@@ -110,9 +129,9 @@ class Problem:
 
 @cache
 def load(name: str) -> Problem:
-    """Return a set as every method gets it. PCCC's small sets are named ``pccc/NAME``."""
-    if name in EMBEDDED | MORE:
-        file, key = (EMBEDDED | MORE)[name]
+    """Return a set as every method gets it. Small sets go by ``pccc/NAME`` or ``shapes/NAME``."""
+    if name in (files := EMBEDDED | MORE | TO_CHECK_ON):
+        file, key = files[name]
         with np.load(data_folder() / file) as stored:
             return Problem(normalize(stored[key].astype(np.float32)), stored["labels"])
     if name in UCI:
@@ -125,19 +144,28 @@ def load(name: str) -> Problem:
     if name == "Letter":
         with np.load(data_folder() / "pccc/letter.npz") as stored:
             return Problem(scale(stored["features"]).astype(np.float32), stored["labels"])
-    stored = small_sets()[name]
+    stored = (shapes() if name.startswith("shapes/") else small_sets())[name]
     pairs = {int(key[5:]): each for key, each in stored.items() if key.startswith("pairs")}
     return Problem(stored["x"], stored["y"], pairs)
 
 
-@cache
 def small_sets() -> dict[str, dict[str, np.ndarray]]:
     """Return the arrays of each small set of the PCCC benchmark."""
+    return _sets_in("pccc/small.npz", "pccc")
+
+
+def shapes() -> dict[str, dict[str, np.ndarray]]:
+    """Return the arrays of each set from Gagolewski's suite."""
+    return _sets_in("collections/shapes.npz", "shapes")
+
+
+@cache
+def _sets_in(file: str, prefix: str) -> dict[str, dict[str, np.ndarray]]:
     sets: dict[str, dict[str, np.ndarray]] = {}
-    with np.load(data_folder() / "pccc/small.npz") as stored:
+    with np.load(data_folder() / file) as stored:
         for path, array in stored.items():
             name, key = path.split("/")
-            sets.setdefault(f"pccc/{name}", {})[key] = array
+            sets.setdefault(f"{prefix}/{name}", {})[key] = array
     return sets
 
 
