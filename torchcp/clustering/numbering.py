@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array, eye_array, hstack
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
@@ -22,13 +22,15 @@ def match(groups: Tensor, others: Tensor, count: int) -> Tensor:
     if not known.any():
         return groups.new_full((count,), -1)
     names, columns = others[known].unique(return_inverse=True)
-    cells = groups[known].numpy(force=True), columns.numpy(force=True)
-    shared = coo_array(
-        (np.ones(len(columns)), np.array(cells, np.int32)), shape=(count, len(names))
-    ).tocsr()
-    shared.data += 1
     # A spare column for each group lets it go unmatched.
-    table = hstack([shared, eye_array(count)], format="csr")
+    width, own = len(names) + count, np.arange(count)
+    cells, shared = np.unique(
+        (groups[known] * width + columns).numpy(force=True), return_counts=True
+    )
+    cells = np.divmod(np.r_[cells, own * (width + 1) + len(names)], width)
+    table = csr_array(
+        (np.r_[shared + 1, np.ones(count)], np.array(cells, np.int32)), shape=(count, width)
+    )
     chosen = torch.tensor(min_weight_full_bipartite_matching(table, maximize=True)[1], device="cpu")
     return torch.cat([names, names.new_full((count,), -1)])[chosen.long().to(names.device)]
 

@@ -149,7 +149,7 @@ class Pipeline:
         limit, lenience = self.limit(len(geometry)), LENIENCE if self.trust else 1e-3
         classes = classes if len(evidence.names) <= limit else None
         doubt = pairs.with_values(1 - trust.pairs)
-        if classes is not None and len(evidence.names) < (count or 0):
+        if classes is not None and len(evidence.names) < (count or 0) and not geometry.is_thin:
             # The classes without labels are still to be found, and that takes moves of groups.
             pairs = pairs_of_points(evidence.pairs, geometry.point)
         settings = self.propagation.alpha, count, limit, trust.flip_rate, lenience

@@ -5,15 +5,23 @@ from functools import cached_property
 from typing import Self
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchcp.clustering.graph.copies import exact_copies, half_radius, near_copies, with_copies
+from torchcp.clustering.graph.copies import (
+    chance_copies,
+    exact_copies,
+    half_radius,
+    near_copies,
+    with_copies,
+    with_twins,
+)
 from torchcp.clustering.graph.whitening import Space
 from torchcp.graph import Graph
 from torchcp.graph.graph import scale_entries
 from torchcp.graph.metrics import Metric, squared_distances
-from torchcp.graph.neighbors import SearchMethod, find_other_neighbors
+from torchcp.graph.neighbors import SearchMethod, find_other_neighbors, without_self
 from torchcp.graph.weights import local_bandwidth, typical
 from torchcp.linalg.components import connected_components
 from torchcp.linalg.diffusion import diffuse
@@ -69,11 +77,12 @@ class Geometry:
         generator: torch.Generator,
     ) -> Self:
         point = exact_copies(features)
+        counted = chance_copies(features, point)
         for _ in range(2):
             rows = first_items(point)
             space, centred = Space.fit(features, rows, metric, generator)
             points = centred[rows] @ space.axes
-            neighbors = find_other_neighbors(points, min(k, len(points) - 1), search)
+            neighbors = _nearest(points, min(k, len(points) - 1), search)
             squared = squared_distances(points, points, neighbors)
             merged = near_copies(squared, neighbors)
             point, kept = merged[point], first_items(merged)
@@ -85,9 +94,8 @@ class Geometry:
         edges = edges.with_values(edges.values.clamp(max=1)).where(edges.row != edges.col)
         graph = Graph(edges.symmetrized())
         is_thin = points.shape[1] < THIN or half_radius(squared) < 2 ** (-1 / THIN)
-        return cls(
-            point, points[kept], graph, graph, metric != "euclidean", space, centred, is_thin
-        )
+        rest = metric != "euclidean", space, centred, is_thin
+        return cls(point, points[kept], graph, graph, *rest).separating(counted, alike=True)
 
     @classmethod
     def of_affinity(cls, graph: Graph, count: int | None, generator: torch.Generator) -> Self:
@@ -119,8 +127,11 @@ class Geometry:
         """The first item of each point."""
         return first_items(self.point)
 
-    def separating(self, apart: Tensor) -> Self:
-        """Give the copies that the mask ``apart`` marks points of their own."""
+    def separating(self, apart: Tensor, *, alike: bool = False) -> Self:
+        """Give the copies that the mask ``apart`` marks points of their own.
+
+        Each hangs on its original alone, or if they are to be ``alike``, has all of its edges.
+        """
         (rows,) = apart.index_fill(0, self.items, False).nonzero(as_tuple=True)
         if not len(rows):
             return self
@@ -130,7 +141,8 @@ class Geometry:
             (rows,), len(self) + torch.arange(len(rows), device=old.device)
         )
         graph, adjusted = (
-            with_copies(each, old, originals) for each in (self.graph, self.adjusted)
+            with_twins(each, originals) if alike else with_copies(each, old, originals)
+            for each in (self.graph, self.adjusted)
         )
         return replace(
             self, point=point, points=self.points[originals], graph=graph, adjusted=adjusted
@@ -169,6 +181,14 @@ class Geometry:
         products = sampled_matmul(points, points, first, second)
         squared = (lengths[first] + lengths[second] - 2 * products).clamp(min=0)
         return -squared if self.on_sphere else -squared.sqrt()
+
+
+def _nearest(points: Tensor, k: int, search: SearchMethod) -> Tensor:
+    """Return each point's ``k`` nearest others. In few dimensions a k-d tree is the fastest."""
+    if search == "faiss" or not points.is_cpu or points.shape[1] > THIN:
+        return find_other_neighbors(points, k, search)
+    found = KDTree(points.numpy()).query(points.numpy(), range(1, k + 2))[1]
+    return without_self(torch.from_numpy(found), range(len(points)))
 
 
 def _edge_weights(squared: Tensor, neighbors: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from torchcp.linalg.matrix import SparseMatrix
 _STEP = 1.15
 
 
-def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
-    """Return the count, from 2 up, with the highest silhouette × (κ³ × apart × evenness⁶)².
+def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram, most: int) -> int:
+    """Return the count, 2 to ``most``, with the highest silhouette × (κ³ × apart × evenness⁶)².
 
     The silhouette alone likes a dust of cliques, a few far-flung halves, and one lump beside its
     outliers about as well. Against the first speaks Cohen's κ: how much more often than by chance
@@ -24,7 +24,7 @@ def clearest_count(points: Tensor, graph: Graph, tree: Dendrogram) -> int:
     for how little each varies. The objective cannot propose the count: real clusters have clusters
     within them, so their likelihood goes on rising with it.
     """
-    most = max(len(points) // 2, 2)
+    most = max(most, 2)
     steps = range(math.ceil(math.log(most / 2, _STEP)) + 1)
     best, found, edges = -math.inf, 2, graph.entries
     order = (edges.row - edges.values.double() / 2).argsort()

@@ -8,11 +8,10 @@ from torch.nn.functional import normalize
 
 from torchcp.clustering.graph.geometry import NEIGHBORS, Geometry
 from torchcp.clustering.init.count import clearest_count, cut_share
-from torchcp.clustering.init.dendrogram import Dendrogram, average_linkage, single_linkage
+from torchcp.clustering.init.dendrogram import Dendrogram, average_linkage
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import LocalSearch, View
 from torchcp.clustering.search.objective import log_likelihood
-from torchcp.linalg.matrix import SparseMatrix
 
 # The centred cosine to the nearest other item is 0.2 to 0.35 among unrelated records, and 0.55 or
 # more among texts and photographs that have topics.
@@ -21,16 +20,31 @@ _UNRELATED = 0.45
 _GIANT_CUT = 0.2
 # The likelihood gains up to so much an item by the clusters within one class.
 _WITHIN = 0.6
+# The squared distance of identical points is below this, after rounding.
+_TWINS = 1e-6
 
 
-def first_cuts(search: LocalSearch, tree: Dendrogram) -> list[tuple[Tensor, View | None]]:
-    """Return the likeliest cut with the view that suits it, and any rival for pairs to judge."""
+def first_cuts(
+    search: LocalSearch, tree: Dendrogram, single: Dendrogram | None
+) -> list[tuple[Tensor, View | None]]:
+    """Return the likeliest cut with the view that suits it, and any rival for pairs to judge.
+
+    Args:
+        search: The collection and its evidence.
+        tree: The dendrogram of the smoothed points.
+        single: That of single linkage, if there are features.
+    """
     geometry, points, count = search.geometry, search.geometry.points, search.count
-    if geometry.centred is None or len(points) < 2:
+    if geometry.centred is None or single is None or len(points) < 2:
         return [(tree.cut(min(geometry.count or 1, search.limit)), None)]
-    even = tree.cut(count or clearest_count(geometry.smoothed, geometry.adjusted, tree))
+    if 2 * (distinct := len(points) - int((single.heights < _TWINS).sum())) < len(points):
+        # In a table of ratings the likeliest clusters would be the distinct rows.
+        count = count or clearest_count(points, geometry.adjusted, tree, distinct // 4)
+        return [(tree.cut(min(count, search.limit)), None)]
+    smoothed, most = geometry.smoothed, len(points) // 2
+    even = tree.cut(count or clearest_count(smoothed, geometry.adjusted, tree, most))
     centred = geometry.centred[geometry.items]
-    best = _set_apart(centred, geometry.graph.entries, even, count)
+    best = _set_apart(centred, single, even, count)
     if count and best is even:
         loose = average_linkage(centred, tree, count)
         best = loose if _has_giant(geometry, loose, even) else even
@@ -46,15 +60,15 @@ def first_cuts(search: LocalSearch, tree: Dendrogram) -> list[tuple[Tensor, View
     return [found, (even, None)] if contested else [found]
 
 
-def _set_apart(points: Tensor, edges: SparseMatrix, rival: Tensor, count: int | None) -> Tensor:
+def _set_apart(points: Tensor, tree: Dendrogram, rival: Tensor, count: int | None) -> Tensor:
     """Return the likeliest clusters of single linkage, down to one, unless ``rival`` is likelier.
 
     Here every feature counts as independent, so that faint structure is not taken for none.
     """
-    tree = single_linkage(points, edges)
     likelihood = partial(log_likelihood, points, width=points.shape[1])
     if count:
-        cuts = [cut] if (cut := tree.cut(count)).max() < count else []
+        # Strays that are peeled off one lump are no likelier than the lump, and no clusters.
+        cuts = [cut] if (cut := tree.cut(count)).max() < count and likelihood(cut) > 0 else []
     else:
         cuts = [torch.zeros_like(rival), *map(tree.cut, tree.gaps(len(points)))]
     return max([*cuts, rival], key=lambda labels: round(likelihood(labels), 4))

@@ -6,23 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcp.clustering.graph.geometry import THIN
 from torchcp.clustering.graph.whitening import within_metric
-from torchcp.clustering.init.count import cut_share
 from torchcp.clustering.init.cuts import first_cuts
-from torchcp.clustering.init.dendrogram import Dendrogram, agglomerate
+from torchcp.clustering.init.dendrogram import agglomerate, single_linkage
+from torchcp.clustering.init.winding import Winding
 from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import LocalSearch, Solution, View, best_of
+from torchcp.clustering.search.merit import merit
 from torchcp.clustering.search.split_merge import halvings
-from torchcp.graph import Graph
+from torchcp.clustering.supervision.spreading import spread_far
 from torchcp.runtime.randomness import shuffled
-from torchcp.spectral.eigenvectors import eigengap_count, spectrum, spectrum_past_gap
+from torchcp.spectral.eigenvectors import spectrum
 from torchcp.spectral.kmeans import kmeans
 
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
 _MOST_LINKED = 0.25
-# Beside the objective, a cut e times thinner counts so much, down to this share of the edges.
-_CUT_WORTH, _THINNEST_CUT = 3.0, 0.002
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
 _LARGE = 1500
 # Restarts cost little while points × clusters are few. They pay where pairs can overrule features,
@@ -42,19 +40,35 @@ def best_start(search: LocalSearch, restarts: int, generator: torch.Generator) -
     geometry, chances = search.geometry, search.class_chances
     improve = search.improve if len(search.pairs.values) else lambda solution: solution
     if chances is not None and search.count == chances.shape[1]:
+        # Off curves and sheets, the other starts were measured to add nothing to such labels.
         return improve(search.step(Partition.of(chances.argmax(dim=1))))
-    tree = agglomerate(geometry.smoothed, geometry.adjusted.entries)
-    unlabelled = replace(search, classes=None)
-    best = best_of(
-        *(unlabelled.step(Partition.of(cut), view) for cut, view in first_cuts(search, tree))
-    )
+    tree, single = agglomerate(geometry.smoothed, geometry.adjusted.entries), None
+    if geometry.centred is not None:
+        single = single_linkage(geometry.centred[geometry.items], geometry.graph.entries)
+    plain = replace(search, classes=None)
+    cuts = first_cuts(search, tree, single)
+    best = best_of(*(plain.step(Partition.of(cut), view) for cut, view in cuts))
     if chances is not None:
-        return improve(
-            search.step(Partition.of(_with_classes(search, best.partition.labels, chances)))
-        )
-    best = improve(best) if len(search.pairs.values) else search.step(best.partition, best.view)
-    best = _or_whole(search, _or_winding(search, best, tree, generator), generator)
-    return _or_restarted(search, best, restarts, generator)
+        start = _with_classes(search, best.partition.labels, chances)
+        return improve(search.step(Partition.of(start)))
+
+    best = plain.improve(best) if len(plain.pairs.values) else plain.step(best.partition, best.view)
+    winding = Winding(plain, best.partition.n_clusters, tree, single)
+    best = winding.against(best, generator) if geometry.is_thin else best
+    best = _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
+    return best if search.classes is None else _with_labels(search, best, winding)
+
+
+def _with_labels(search: LocalSearch, best: Solution, winding: Winding) -> Solution:
+    """Name the clusters that were found without labels, or spread the labels along the graph."""
+    assert search.classes is not None
+    named, known = search.step(best.partition, best.view), search.classes >= 0
+    clusters, classes = best.partition.labels[known], search.classes[known]
+    if len(Partition.of(clusters, classes).owner) == len(clusters.unique()) == classes.max() + 1:
+        return named  # The labels agree with them, and so tell nothing new.
+    chances = spread_far(search.geometry, winding.coarse, search.classes)
+    spread = winding.shaped(search, _with_classes(search, best.partition.labels, chances))
+    return max(named, spread, key=merit)
 
 
 def _with_classes(search: LocalSearch, clusters: Tensor, chances: Tensor) -> Tensor:
@@ -73,49 +87,18 @@ def _with_classes(search: LocalSearch, clusters: Tensor, chances: Tensor) -> Ten
     return torch.where(torch.isin(clusters, unnamed), named + clusters, chances.argmax(dim=1))
 
 
-def _or_winding(
-    search: LocalSearch, best: Solution, tree: Dendrogram, generator: torch.Generator
-) -> Solution:
-    """Try the graph's eigenvectors, which follow curves and sheets however they wind."""
-    geometry, graph, count = search.geometry, search.geometry.adjusted, best.partition.n_clusters
-
-    def cut(solution: Solution) -> float:
-        return cut_share(graph.entries, solution.labels)
-
-    if not geometry.is_thin or len(geometry) > 10_000 or cut(best) <= _THINNEST_CUT:
-        return best
-    if geometry.space and not search.count:
-        if geometry.points.shape[1] >= THIN:
-            return best
-        count = min(eigengap_count(spectrum_past_gap(graph, generator)), search.limit)
-    pieces = tree.cut(max(2 * math.isqrt(len(geometry)), 4 * count))
-    tried = search.step(Partition.of(_spectral(graph, count, generator), pieces))
-    tried = search.step(tried.partition)
-    # Fewer clusters always have a thinner cut, so a new count must all but part the graph.
-    comparable = count == best.partition.n_clusters or cut(tried) < 2 * _THINNEST_CUT
-    if not comparable or tried.partition.n_clusters < max(count, 2):
-        return best
-    # Round Gaussians cannot like a winding cluster, so here the cut has a say too.
-    return max(
-        best, tried, key=lambda x: x.objective - _CUT_WORTH * math.log(cut(x) + _THINNEST_CUT)
-    )
-
-
 def _or_whole(search: LocalSearch, best: Solution, generator: torch.Generator) -> Solution:
     """Try the eigenvectors for a few large clusters, whose many pieces merges cannot sort."""
     size, count = len(search.geometry), best.partition.n_clusters
     if count < 2 or min(len(search.pairs.values), size) < _LARGE * count:
         return best
-    labels = _spectral(search.geometry.adjusted, count, generator)
+    embedding = spectrum(search.geometry.adjusted, count, generator).embedding(count)
+    labels = kmeans(embedding, count, 3, generator)
     *_, parts = halvings(
         best.view.points, labels, min(int(math.log2(5 * size / count / _LARGE)), 4)
     )
     tried = search.step(search.step(Partition.of(labels, parts), best.view).partition, best.view)
     return best_of(best, tried) if tried.partition.n_clusters == count else best
-
-
-def _spectral(graph: Graph, count: int, generator: torch.Generator) -> Tensor:
-    return kmeans(spectrum(graph, count, generator).embedding(count), count, 3, generator)
 
 
 def _or_restarted(

@@ -134,8 +134,11 @@ class LocalSearch:
 
     @cached_property
     def class_chances(self) -> Tensor | None:
-        """``[points, classes]``: what the labels say of every point."""
-        if self.classes is None or self.steady:
+        """``[points, classes]``: what the labels say of every point.
+
+        On curves and sheets a class has no centre, and labels only give a start.
+        """
+        if self.classes is None or self.steady or self.geometry.is_thin:
             return None
         return spread_labels(self.geometry, self.classes, self.alpha)
 

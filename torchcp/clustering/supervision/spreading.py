@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchcp.clustering.graph.coarse import CoarseGraph
 from torchcp.clustering.graph.geometry import Geometry
 from torchcp.clustering.graph.whitening import measured, within_metric
-from torchcp.clustering.partition import Partition
+from torchcp.clustering.partition import Partition, all_distances, group_means, group_sums
 from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture
+from torchcp.graph import Graph
+from torchcp.graph.graph import inverse_sqrt_degree
 from torchcp.propagation.seeds import propagate_seeds
 
 # A label has to reach its whole class, and a pair only its surroundings: 1 − α is so much smaller.
@@ -16,6 +19,8 @@ _REACH = 4.0
 _HEAT = 1.5
 # How much the logarithms of estimated sizes vary when the classes are of one size.
 _CHANCE_VARIANCE = 0.3
+# α that carries a label across a coarse graph, even along one chain of its nodes.
+_FAR = 0.999
 
 
 def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
@@ -29,13 +34,32 @@ def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
     seeds = (classes[:, None] == classes[classes >= 0].unique()).to(geometry.points)
     spread = propagate_seeds(geometry.adjusted, seeds, 1 - (1 - alpha) / _REACH, tol=1e-3)
     beliefs = votes = _with_sizes(normalize(spread.clamp_(min=0), p=1, dim=0))
-    for _ in range(0 if geometry.is_thin else 4):  # A class that winds has no centre.
+    for _ in range(4):
         labels = beliefs.argmax(dim=1).where(classes < 0, classes)
         metric = within_metric(geometry.points, labels)
         points = measured(geometry.points, metric, on_sphere=geometry.on_sphere)
         mixture = Mixture.fit(points, Partition.of(labels), min(points.shape[1], EFFECTIVE_WIDTH))
         beliefs = balanced(mixture.logits(points, labels)[0].add_(votes))
     return beliefs.softmax(dim=1)
+
+
+def spread_far(geometry: Geometry, coarse: CoarseGraph, classes: Tensor) -> Tensor:
+    """Return ``[points, classes]`` scores: PY with α near 1, and the same mass for every class.
+
+    That is close to Poisson learning (Calder et al., 2020), which needs only one label a class.
+    """
+    coarse, known = coarse.split_by(classes + 1), classes >= 0
+    edges = coarse.edges.where(coarse.edges.row != coarse.edges.col)
+    seeds = normalize(
+        (classes[known, None] == classes[known].unique()).to(edges.values), p=1, dim=0
+    )
+    scale = inverse_sqrt_degree(edges.row_sums())[:, None]
+    seeds = group_sums(seeds, coarse.node[known], len(coarse)) * scale.where(scale > 0, 1)
+    scores = propagate_seeds(Graph(edges), seeds, _FAR, tol=1e-3)[coarse.node]
+    # A component without a label goes to the nearest class.
+    reached, points = scores.any(dim=1), geometry.points
+    centres, _ = group_means(points[reached], scores[reached].argmax(dim=1), scores.shape[1])
+    return scores.where(reached[:, None], -all_distances(points, centres))
 
 
 def _with_sizes(spread: Tensor) -> Tensor:
