@@ -12,7 +12,7 @@ from torchcp.clustering.init.dendrogram import agglomerate, single_linkage
 from torchcp.clustering.init.winding import Winding
 from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import LocalSearch, Solution, View, best_of
-from torchcp.clustering.search.merit import merit
+from torchcp.clustering.search.merit import is_settled, merit
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.spreading import spread_far
 from torchcp.runtime.randomness import shuffled
@@ -53,9 +53,13 @@ def best_start(search: LocalSearch, restarts: int, generator: torch.Generator) -
         return improve(search.step(Partition.of(start)))
 
     best = plain.improve(best) if len(plain.pairs.values) else plain.step(best.partition, best.view)
+    if not geometry.is_thin:
+        return _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
     winding = Winding(plain, best.partition.n_clusters, tree, single)
-    best = winding.against(best, generator) if geometry.is_thin else best
-    best = _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
+    best = best if is_settled(best) else winding.against(best, generator)
+    if len(plain.pairs.values) and not is_settled(best):
+        tried = _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
+        best = max(best, tried, key=merit)
     return best if search.classes is None else _with_labels(search, best, winding)
 
 

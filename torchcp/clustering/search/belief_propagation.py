@@ -32,6 +32,8 @@ def likelihood(together: Tensor, links: Tensor, flip_rate: float | Tensor) -> Te
 
 def propagate_beliefs(odds: Odds, pairs: SparseMatrix, flip_rate: float, rounds: int) -> Beliefs:
     """Let the items of every pair tell each other, round by round, where they think they are."""
+    if not len(pairs.values):
+        return Beliefs(odds.logs.log_softmax(dim=1), pairs.values.to(odds.logs))
     # Candidates run down the rows here: work along a row of eight does not vectorise.
     count, prior = len(pairs.values), odds.logs.T.contiguous()
     ends = torch.cat([pairs.col, pairs.row]).expand(len(prior), -1)
@@ -43,7 +45,7 @@ def propagate_beliefs(odds: Odds, pairs: SparseMatrix, flip_rate: float, rounds:
         own = logs.gather(1, ends).sub_(messages).softmax(dim=0)
         return own, own.roll(count, dims=1).gather(0, slots).mul_(shared)
 
-    for done in range(rounds if count else 0):
+    for done in range(rounds):
         messages.lerp_(likelihood(told()[1], links, flip_rate).log_(), _STEP if done else 1.0)
         logs = prior.scatter_add(1, ends, messages)
     held_out = torch.mul(*told())[:, :count].sum(dim=0).clamp(0, 1)

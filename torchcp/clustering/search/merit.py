@@ -5,6 +5,9 @@
 P(label) is the chance that a labelled point's features and neighbours give its class. ``chained``
 is 1 if some cluster has several parts, which can thin any cut a little. J grows with the number of
 features, so w is the root of half of that.
+
+J's pairs count at the flip rate that suits the clusters best, as distance says little about wrong
+pairs here. They are not set against chance, since the cut guards against one large cluster.
 """
 
 import math
@@ -12,22 +15,37 @@ import math
 from torch import Tensor
 
 from torchcp.clustering.partition import compact
+from torchcp.clustering.search.belief_propagation import likelihood
 from torchcp.clustering.search.local_search import Solution
-from torchcp.clustering.search.objective import LEAST_FLIP_RATE, WIDTH
+from torchcp.clustering.search.objective import FEATURES_WORTH, WIDTH, log_likelihood
+from torchcp.clustering.supervision.evidence import violated
 from torchcp.linalg.matrix import SparseMatrix
 
 _LABELS_WORTH, _CUT_WORTH, _CHAIN_PRICE = 2.0, 3.0, 0.75
 # No cut counts as thinner than this share of one point's edges.
 _THINNEST_CUT = 0.4
+_FLIP_RATES = (0.01, 0.04, 0.1, 0.2)
+# A label that goes against all else costs the logarithm of this.
+_LEAST_CHANCE = 0.01
 
 
 def merit(solution: Solution) -> float:
     """Return the objective, with the cut and the labels weighed in."""
-    (size, width), partition = solution.search.geometry.points.shape, solution.partition
+    points, partition = solution.search.geometry.points, solution.partition
+    of_features = FEATURES_WORTH * log_likelihood(points, solution.labels)
     beside = _LABELS_WORTH * _log_likelihood_of_labels(solution)
-    beside -= _CUT_WORTH * math.log(cut_of(solution) + _THINNEST_CUT / size)
+    beside -= _CUT_WORTH * math.log(cut_of(solution) + _THINNEST_CUT / len(points))
     beside -= _CHAIN_PRICE * (len(partition.owner) > partition.n_clusters)
-    return solution.objective + math.sqrt(min(width, WIDTH) / 2) * beside
+    weight = math.sqrt(min(points.shape[1], WIDTH) / 2)
+    return of_features + _log_likelihood_of_pairs(solution) + weight * beside
+
+
+def is_settled(solution: Solution) -> bool:
+    """Tell whether the clusters all but part the graph, and the pairs agree with them."""
+    search, count = solution.search, solution.partition.n_clusters
+    if count < (search.count or 2) or violated(search.pairs, solution.labels).any():
+        return False
+    return cut_of(solution) < _THINNEST_CUT / len(search.geometry)
 
 
 def cut_of(solution: Solution) -> float:
@@ -50,4 +68,10 @@ def _log_likelihood_of_labels(solution: Solution) -> float:
         return 0.0
     odds, pinned = solution.odds, solution.pinned
     chances = (odds.logs.exp() * (odds.clusters == pinned[:, None])).sum(dim=1)[pinned >= 0]
-    return ((chances + LEAST_FLIP_RATE).log().sum() / (classes.max() + 1)).item()
+    return ((chances + _LEAST_CHANCE).log().sum() / (classes.max() + 1)).item()
+
+
+def _log_likelihood_of_pairs(solution: Solution) -> float:
+    held_out, links = solution.beliefs.held_out, solution.search.pairs.values
+    flip_rates = held_out.new_tensor(_FLIP_RATES)[:, None]
+    return likelihood(held_out, links, flip_rates).log().sum(dim=1).max().item()

@@ -19,9 +19,9 @@ from torchcp.linalg.tensors import squared_lengths
 # Real features vary together, and tell about as much as this many independent ones.
 WIDTH = 24
 # Low enough for three must-links to join two groups that the features set far apart.
-_FEATURES_WORTH = 2.0
+FEATURES_WORTH = 2.0
 # No pair is taken as certain: one that goes against all else costs log 0.01.
-LEAST_FLIP_RATE = 0.01
+_LEAST_FLIP_RATE = 0.01
 # A cannot-link offsets so many must-links.
 _OFFSET = 10
 
@@ -38,12 +38,12 @@ def objective(
         links: Positive for a must-link, and negative for a cannot-link.
         flip_rate: The share of wrong pairs.
     """
-    flip, musts = max(flip_rate, LEAST_FLIP_RATE), int((links > 0).sum())
+    flip, musts = max(flip_rate, _LEAST_FLIP_RATE), int((links > 0).sum())
     of_pairs = likelihood(held_out, links, flip).log().sum().item()
     if (surplus := musts - _OFFSET * (len(links) - musts)) > 0:
         by_chance = likelihood(share_together(labels), links.new_ones(()), flip)
         of_pairs -= surplus * by_chance.log().item()
-    return _FEATURES_WORTH * log_likelihood(points, labels) + of_pairs
+    return FEATURES_WORTH * log_likelihood(points, labels) + of_pairs
 
 
 def log_likelihood(points: Tensor, labels: Tensor, width: int = WIDTH) -> float:
