@@ -37,6 +37,8 @@ NEIGHBORS = 14
 _SMOOTHING = 0.85
 # Neighbours that fill fewer dimensions than this lie on curves or sheets, which may wind.
 THIN = 4.5
+# An affinity shows that by eigenvalues of its Laplacian below this, even within its clusters.
+_SLOW = 0.02
 # With fewer distinct points than this share, copies have crowded the others out of the lists.
 _DISTINCT = 0.85
 
@@ -106,7 +108,8 @@ class Geometry:
         else:
             leading = spectrum(graph, min(2 * count, count + 32) + 4, generator, roughly=True)
         rates = (1 - leading.values).clamp(min=0)
-        fade = (-rates / rates[min(count, len(rates) - 1)].clamp(min=1e-3)).exp()
+        within = rates[min(count, len(rates) - 1)]
+        fade = (-rates / within.clamp(min=1e-3)).exp()
         points, edges = normalize(leading.vectors * fade), graph.entries
         if is_open and leading.components > count:
             # The eigenvectors miss items without edges. Each component gets a place of its own.
@@ -117,7 +120,7 @@ class Geometry:
         if len(edges.values) > 8 * NEIGHBORS * len(graph):
             sparse = Graph(keep_largest(edges, 4 * NEIGHBORS).symmetrized())
         items = torch.arange(len(graph), device=graph.device)
-        return cls(items, points, sparse, sparse, True, count=count)
+        return cls(items, points, sparse, sparse, True, is_thin=bool(within < _SLOW), count=count)
 
     def __len__(self) -> int:
         return len(self.points)

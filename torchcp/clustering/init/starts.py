@@ -23,6 +23,7 @@ from torchcp.spectral.kmeans import kmeans
 _MOST_LINKED = 0.25
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
 _LARGE = 1500
+_MOST_SPECTRAL = 10_000
 # Restarts cost little while points × clusters are few. They pay where pairs can overrule features,
 # and fit noise unless there are so many for every two clusters.
 _RESTART_CELLS, _RESTART_PAIRS = 20_000, 5
@@ -54,11 +55,11 @@ def best_start(search: LocalSearch, restarts: int, generator: torch.Generator) -
 
     best = plain.improve(best) if len(plain.pairs.values) else plain.step(best.partition, best.view)
     if not geometry.is_thin:
-        return _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
+        return _or_restarted(plain, _or_spectral(plain, best, generator), restarts, generator)
     winding = Winding(plain, best.partition.n_clusters, tree, single)
     best = best if is_settled(best) else winding.against(best, generator)
     if len(plain.pairs.values) and not is_settled(best):
-        tried = _or_restarted(plain, _or_whole(plain, best, generator), restarts, generator)
+        tried = _or_restarted(plain, _or_spectral(plain, best, generator), restarts, generator)
         best = max(best, tried, key=merit)
     return best if search.classes is None else _with_labels(search, best, winding)
 
@@ -91,16 +92,21 @@ def _with_classes(search: LocalSearch, clusters: Tensor, chances: Tensor) -> Ten
     return torch.where(torch.isin(clusters, unnamed), named + clusters, chances.argmax(dim=1))
 
 
-def _or_whole(search: LocalSearch, best: Solution, generator: torch.Generator) -> Solution:
-    """Try the eigenvectors for a few large clusters, whose many pieces merges cannot sort."""
-    size, count = len(search.geometry), best.partition.n_clusters
-    if count < 2 or min(len(search.pairs.values), size) < _LARGE * count:
+def _or_spectral(search: LocalSearch, best: Solution, generator: torch.Generator) -> Solution:
+    """Try the eigenvectors of the graph that the pairs adjusted.
+
+    They sort a few large clusters, whose pieces are too many for merges. And the points of a
+    precomputed affinity are the eigenvectors from before the pairs.
+    """
+    geometry, size, count = search.geometry, len(search.geometry), best.partition.n_clusters
+    are_large = min(len(search.pairs.values), size) >= _LARGE * count
+    are_stale = geometry.space is None and len(search.pairs.values) and size <= _MOST_SPECTRAL
+    if count < 2 or not (are_large or are_stale):
         return best
-    embedding = spectrum(search.geometry.adjusted, count, generator).embedding(count)
+    depth = min(int(math.log2(5 * size / count / _LARGE)), 4) if are_large else 3
+    embedding = spectrum(geometry.adjusted, count, generator).embedding(count)
     labels = kmeans(embedding, count, 3, generator)
-    *_, parts = halvings(
-        best.view.points, labels, min(int(math.log2(5 * size / count / _LARGE)), 4)
-    )
+    *_, parts = halvings(best.view.points, labels, depth)
     tried = search.step(search.step(Partition.of(labels, parts), best.view).partition, best.view)
     return best_of(best, tried) if tried.partition.n_clusters == count else best
 

@@ -207,13 +207,15 @@ class LocalSearch:
     def improve(self, solution: Solution) -> Solution:
         """Alternate moves of groups and of points, while the objective gains by it."""
         solution = self.with_metric(solution)
+        # A move that was fitted to wrong pairs gains something by chance.
+        least = _PRICE if self.flip_rate > self.lenience else 0
         for price in (0, *[_PRICE] * 4):
             if (tried := self.regrouped(solution)) is None:
                 break
             tried = self.step(tried.partition, tried.view)
             gain = tried.gain_over(solution, price)
             is_short = solution.partition.n_clusters < (self.count or 0)
-            solution = tried if gain >= 0 or is_short else solution
+            solution = tried if gain >= least or is_short else solution
             if gain < _PRICE and not is_short:
                 break
         return self.with_metric(solution)

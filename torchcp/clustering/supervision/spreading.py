@@ -34,7 +34,7 @@ def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
     seeds = (classes[:, None] == classes[classes >= 0].unique()).to(geometry.points)
     spread = propagate_seeds(geometry.adjusted, seeds, 1 - (1 - alpha) / _REACH, tol=1e-3)
     beliefs = votes = _with_sizes(normalize(spread.clamp_(min=0), p=1, dim=0))
-    for _ in range(4):
+    for _ in range(0 if geometry.space is None else 4):  # Eigenvectors repeat what PY has said.
         labels = beliefs.argmax(dim=1).where(classes < 0, classes)
         metric = within_metric(geometry.points, labels)
         points = measured(geometry.points, metric, on_sphere=geometry.on_sphere)
