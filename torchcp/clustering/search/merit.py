@@ -6,7 +6,7 @@ P(label) is the chance that a labelled point's features and neighbours give its 
 is 1 if some cluster has several parts, which can thin any cut a little. J grows with the number of
 features, so w is the root of half of that.
 
-J's pairs count at the flip rate that suits the clusters best, as distance says little about wrong
+J's pairs may count at a flip rate that suits the clusters better, as distance says little about wrong
 pairs here. They are not set against chance, since the cut guards against one large cluster.
 """
 
@@ -24,8 +24,9 @@ from torchcp.linalg.matrix import SparseMatrix
 _LABELS_WORTH, _CUT_WORTH, _CHAIN_PRICE = 2.0, 3.0, 0.75
 # No cut counts as thinner than this share of one point's edges.
 _THINNEST_CUT = 0.4
-_FLIP_RATES = (0.01, 0.04, 0.1, 0.2)
-# A label that goes against all else costs the logarithm of this.
+# Other flip rates than the search's have to gain so much, which a few pairs cannot.
+_FLIP_RATES, _DOUBT_PRICE = (0.04, 0.1, 0.2), 10.0
+# A label or pair that goes against all else costs the logarithm of this.
 _LEAST_CHANCE = 0.01
 
 
@@ -73,5 +74,6 @@ def _log_likelihood_of_labels(solution: Solution) -> float:
 
 def _log_likelihood_of_pairs(solution: Solution) -> float:
     held_out, links = solution.beliefs.held_out, solution.search.pairs.values
-    flip_rates = held_out.new_tensor(_FLIP_RATES)[:, None]
-    return likelihood(held_out, links, flip_rates).log().sum(dim=1).max().item()
+    rates = held_out.new_tensor([max(solution.search.flip_rate, _LEAST_CHANCE), *_FLIP_RATES])
+    own, *others = likelihood(held_out, links, rates[:, None]).log().sum(dim=1).tolist()
+    return max(own, max(others) - _DOUBT_PRICE)

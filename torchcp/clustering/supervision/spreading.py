@@ -19,8 +19,7 @@ _REACH = 4.0
 _HEAT = 1.5
 # How much the logarithms of estimated sizes vary when the classes are of one size.
 _CHANCE_VARIANCE = 0.3
-# α that carries a label across a coarse graph, even along one chain of its nodes.
-_FAR = 0.999
+_FARTHEST = 0.999
 
 
 def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
@@ -44,9 +43,9 @@ def spread_labels(geometry: Geometry, classes: Tensor, alpha: float) -> Tensor:
 
 
 def spread_far(geometry: Geometry, coarse: CoarseGraph, classes: Tensor) -> Tensor:
-    """Return ``[points, classes]`` scores: PY with α near 1, and the same mass for every class.
+    """Return ``[points, classes]`` scores: PY on the coarse graph, with equal mass for each class.
 
-    That is close to Poisson learning (Calder et al., 2020), which needs only one label a class.
+    The fewer the labels, the farther they spread: 1 − α is half the share of nodes that have one.
     """
     coarse, known = coarse.split_by(classes + 1), classes >= 0
     edges = coarse.edges.where(coarse.edges.row != coarse.edges.col)
@@ -55,7 +54,8 @@ def spread_far(geometry: Geometry, coarse: CoarseGraph, classes: Tensor) -> Tens
     )
     scale = inverse_sqrt_degree(edges.row_sums())[:, None]
     seeds = group_sums(seeds, coarse.node[known], len(coarse)) * scale.where(scale > 0, 1)
-    scores = propagate_seeds(Graph(edges), seeds, _FAR, tol=1e-3)[coarse.node]
+    alpha = min(1 - len(coarse.node[known].unique()) / len(coarse) / 2, _FARTHEST)
+    scores = propagate_seeds(Graph(edges), seeds, alpha, tol=1e-3)[coarse.node]
     # A component without a label goes to the nearest class.
     reached, points = scores.any(dim=1), geometry.points
     centres, _ = group_means(points[reached], scores[reached].argmax(dim=1), scores.shape[1])
