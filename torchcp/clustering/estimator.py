@@ -55,7 +55,8 @@ class ConstrainedSpectralClustering(FittedClusters):
         metric: As for :func:`torchcp.knn_graph`. ``"auto"`` is cosine from 50 features up, as
             suits embeddings, and Euclidean below.
         search: As for :func:`torchcp.knn_graph`.
-        alpha: How far pairs spread, in (0, 1). Labels go farther: with a quarter of 1 − α.
+        alpha: How far pairs spread, in (0, 1). Labels go farther: with a quarter of 1 − α, or on
+            curves and sheets as far as they have to.
         gain: A number to multiply the scores by, or ``"auto"``.
         trust: Allow for wrong pairs, and weight each by its probability of being right.
         refine: Search, and not only take k-means of the adjusted graph's eigenvectors.
@@ -63,10 +64,12 @@ class ConstrainedSpectralClustering(FittedClusters):
         enforce: Make every pair and label hold, or raise a ``ValueError`` that names pairs.
         n_init: Restarts of k-means, and twice those of the search where it restarts.
         max_clusters: The most that ``n_clusters=None`` may find. Reaching it gives a warning.
-        route: As for :class:`torchcp.E2CP`. With ``"auto"``, the search takes ``"truncated"``.
+        route: As for :class:`torchcp.E2CP`. With ``"auto"``, the search takes the approximate
+            ``"truncated"``.
         memory_budget: Likewise.
         device: Where to compute. Unless given, a tensor's own device, or the CPU.
-        random_state: A seed, for the same result on every run.
+        random_state: A seed, for the same result on every run on a CPU. On CUDA, sums are taken
+            in no fixed order, so items in doubt may differ from run to run.
 
     Attributes:
         labels_: Each item's cluster, numbered in order of first appearance unless
@@ -184,7 +187,6 @@ class ConstrainedSpectralClustering(FittedClusters):
         device = choose_device(self.device, X)
         evidence = Evidence.gather(pairs.to(device, torch.float32), labels)
         check_cluster_count(self.n_clusters or 1, X.shape[0])
-        pipeline.check_evidence(evidence)
         names = None
         if class_features is not None or class_names is not None:
             if self.affinity == "precomputed" or not self.refine:
@@ -193,6 +195,8 @@ class ConstrainedSpectralClustering(FittedClusters):
                 )
             X = as_matrix(X, "X").detach().to(device)
             names = X, ClassNames.read(class_features, class_names, X)
+            evidence = names[1].respelling(evidence)
+        pipeline.check_evidence(evidence)
         geometry, graph = self._geometry(X, device, pipeline.generator)
         if self.refine or graph is None:
             outcome, embedding = pipeline.fit(geometry, evidence, names), None

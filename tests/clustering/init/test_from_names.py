@@ -35,8 +35,32 @@ def test_labels_and_pairs_win_over_names():
 
 
 def test_a_count_keeps_the_most_taken_names_or_adds_unnamed_clusters():
-    assert fit(2).cluster_names_ == ["ant", "bee"]
+    with pytest.warns(UserWarning, match="take 4 of the class names.* pass n_clusters=None"):
+        assert fit(2).cluster_names_ == ["ant", "bee"]
     assert sorted(map(str, fit(6).cluster_names_)) == ["None", "None", *NAMES[:4]]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("names", "spellings"),
+    [
+        (["Red ant", "Bee", "Cat", "Dog", "Emu"], ["red_ant", " bee", "CAT", "Dog"]),
+        (["0", "1", "2", "3", "4"], [0.0, 1.0, 2.0, 3.0]),
+        ([0, 1, 2, 3, 4], ["0", "1", "2", "3"]),
+    ],
+)
+def test_labels_match_the_names_however_they_are_spelt(names, spellings):
+    labels = [spellings[each] if row % 5 == 0 else None for row, each in enumerate(Y)]
+    assert names_of(fit(partial_labels=labels, class_names=names)) == [names[each] for each in Y]
+
+
+def test_two_spellings_of_a_name_are_one_class():
+    assert fit(partial_labels=["ANT", "Ant"] + [None] * 98).cluster_names_ == NAMES[:4]
+
+
+def test_labels_of_which_none_is_a_name_give_a_warning():
+    with pytest.warns(UserWarning, match="labels are like 0, and the names like 'ant'"):
+        fit(partial_labels=np.where(np.arange(100) % 5, -1, Y))
 
 
 @pytest.mark.parametrize("kind", [ConstrainedSpectralClustering, ActiveClustering])

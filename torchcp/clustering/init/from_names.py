@@ -1,5 +1,6 @@
 """The start that class names give: every item in the cluster of its likeliest name."""
 
+import warnings
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -36,6 +37,12 @@ def choose_names(
     logs = match_names(geometry.adjusted, features[geometry.items], given.features, own)
     taken = logs.argmax(dim=1).bincount(minlength=len(names))
     taken[columns] += len(logs)
+    if search.count and (wanted := int(taken.count_nonzero())) > search.count:
+        warnings.warn(
+            f"The items take {wanted} of the class names, but n_clusters={search.count} keeps only "
+            "the most taken. To keep all, pass n_clusters=None (or leave out --clusters).",
+            stacklevel=2,
+        )
     logs[:, taken.argsort(descending=True, stable=True)[search.limit :]] = -torch.inf
     chances, choice = (each[geometry.point] for each in logs.softmax(dim=1).max(dim=1))
     return Naming(names, choice, NameReach.of(features, given.features)), chances

@@ -4,6 +4,7 @@ The constants were chosen on DTD, Stanford Cars, BANKING77 and Pascal's captions
 its classes, a fifth of them, and a long tail.
 """
 
+import warnings
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchcp.clustering.supervision.evidence import Evidence
 from torchcp.clustering.supervision.spreading import balanced
 from torchcp.constraints.labels import is_blank
 from torchcp.graph import Graph
@@ -59,6 +61,28 @@ class ClassNames(NamedTuple):
             raise ValueError(f"Row {row} of class_features is all zeros, which is like no item.")
         names = range(len(features)) if class_names is None else class_names
         return cls(_check_names(names, len(features)), features)
+
+    def respelling(self, evidence: Evidence) -> Evidence:
+        """Give each label that is a name, but for its case, spaces or type, that name."""
+        if evidence.classes is None:
+            return evidence
+        spelling, exact = {_plain(name): name for name in self.names}, set(self.names)
+        labels = [x if x in exact else spelling.get(_plain(x), x) for x in evidence.names]
+        if exact.isdisjoint(labels):
+            warnings.warn(
+                f"No label is one of the class names: the labels are like {labels[0]!r}, and the "
+                f"names like {self.names[0]!r}. So each label is a further class. If they mean "
+                "the same classes, give the names as labels.",
+                stacklevel=2,
+            )
+        number = {label: at for at, label in enumerate(dict.fromkeys(labels))}
+        # The last entry is that of the unlabelled.
+        classes = evidence.classes.new_tensor([*map(number.get, labels), -1])[evidence.classes]
+        return Evidence.of_classes(evidence.given, classes, tuple(number))
+
+
+def _plain(name: Hashable) -> str:
+    return " ".join(str(name).replace("_", " ").casefold().split()).removesuffix(".0")
 
 
 def _check_names(given: Any, count: int) -> list[Hashable]:
