@@ -5,6 +5,7 @@ from . import tasks as tasks
 from .active.learner import ActiveClustering as ActiveClustering
 from .benchmarking.run import benchmark as benchmark
 from .clustering.estimator import ConstrainedSpectralClustering as ConstrainedSpectralClustering
+from .clustering.label_issues import label_issues as label_issues
 from .constraints import Constraints as Constraints
 from .constraints import sample_pairs as sample_pairs
 from .constraints.indices_tuple import from_indices_tuple as from_indices_tuple
