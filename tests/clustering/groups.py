@@ -24,3 +24,13 @@ def linked(pairs, labels, flip=0.0, seed=0):
     wrong = np.random.default_rng(seed).random(len(pairs)) < flip
     same = (labels[pairs[:, 0]] == labels[pairs[:, 1]]) ^ wrong
     return {"must_link": pairs[same], "cannot_link": pairs[~same]}
+
+
+def random_pairs(y, count, seed=0, flip=0.0):
+    return linked(np.random.default_rng(seed).integers(len(y), size=(count, 2)), y, flip, seed + 9)
+
+
+def few_labels(y, each, seed=0):
+    order = np.random.default_rng(seed).permutation(len(y))
+    rows = np.concatenate([order[y[order] == label][:each] for label in np.unique(y)])
+    return np.where(np.isin(np.arange(len(y)), rows), y, -1)

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import scale
 
-from tests.clustering.groups import linked
+from tests.clustering.groups import few_labels, linked, random_pairs
 from torchcp import ActiveClustering, ConstrainedSpectralClustering
 
 # ARI without pairs, with one near pair an item, and after 100 answers.
@@ -71,12 +71,6 @@ def fit(count, x, **evidence):
     return ConstrainedSpectralClustering(count, random_state=0).fit(x, **evidence)
 
 
-def few_labels(y, each, seed=0):
-    order = np.random.default_rng(seed).permutation(len(y))
-    rows = np.concatenate([order[y[order] == label][:each] for label in np.unique(y)])
-    return np.where(np.isin(np.arange(len(y)), rows), y, -1)
-
-
 def accuracy(model, y):
     return np.mean(np.array(model.cluster_names_)[model.labels_] == y)
 
@@ -129,10 +123,6 @@ def test_one_answer_merges_no_large_clusters(scene):
     for pair in itertools.combinations(first.tolist(), 2):
         assert learner.tell([pair], [True]).n_clusters_ == len(first)
         learner.undo()
-
-
-def random_pairs(y, count, seed=0, flip=0.0):
-    return linked(np.random.default_rng(seed).integers(len(y), size=(count, 2)), y, flip, seed + 9)
 
 
 @pytest.fixture(scope="module")

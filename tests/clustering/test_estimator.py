@@ -163,10 +163,7 @@ def test_y_is_not_used_and_partial_labels_there_get_a_warning():
 def test_a_graph_is_a_precomputed_affinity():
     plain = model().fit(X, **PAIRS)
     again = model(affinity="precomputed").fit(plain.graph_, **PAIRS)
-    matrix = model(affinity="precomputed").fit(plain.graph_.to_dense(), **PAIRS)
-    np.testing.assert_array_equal(again.labels_, matrix.labels_)
-    # Its points are eigenvectors, and not the features, so an item in doubt may differ.
-    assert ari(again.labels_, plain.labels_) > 0.95
+    np.testing.assert_array_equal(again.labels_, plain.labels_)
 
 
 @pytest.mark.parametrize("name", ["scores_", "affinity_"])

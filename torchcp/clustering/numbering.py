@@ -27,9 +27,9 @@ def match(groups: Tensor, others: Tensor, count: int) -> Tensor:
     cells, shared = np.unique(
         (groups[known] * width + columns).numpy(force=True), return_counts=True
     )
-    cells = np.divmod(np.r_[cells, own * (width + 1) + len(names)], width)
+    ends = np.divmod(np.r_[cells, own * (width + 1) + len(names)], width)
     table = csr_array(
-        (np.r_[shared + 1, np.ones(count)], np.array(cells, np.int32)), shape=(count, width)
+        (np.r_[shared + 1, np.ones(count)], np.array(ends, np.int32)), shape=(count, width)
     )
     chosen = torch.tensor(min_weight_full_bipartite_matching(table, maximize=True)[1], device="cpu")
     return torch.cat([names, names.new_full((count,), -1)])[chosen.long().to(names.device)]

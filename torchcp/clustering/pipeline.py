@@ -74,7 +74,13 @@ class Pipeline:
         search, trust = self.search(self.parted(geometry, evidence), evidence)
         gain = route = None
         if len(trust):
-            graph, gain, route = self.propagation.adjust(search.geometry.graph, search.pairs, trust)
+            # On curves and sheets a wrong edge draws a whole stretch out of its place, so none is
+            # added where most must-links are flipped cannot-links.
+            must_share = (search.pairs.values > 0).float().mean().item()
+            is_safe = not geometry.is_thin or 2 * search.flip_rate <= must_share
+            graph, gain, route = self.propagation.adjust(
+                search.geometry.graph, search.pairs, trust, add_edges=is_safe
+            )
             search = replace(search, geometry=replace(search.geometry, adjusted=graph))
         if names is not None:
             return self._named(search, evidence, *names)._replace(gain=gain, route=route)

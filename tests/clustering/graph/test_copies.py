@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.sparse import coo_array
+from sklearn.cluster import KMeans
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import adjusted_rand_score as ari
 
@@ -38,6 +39,19 @@ def test_exact_copies_change_no_prediction(rows):
     new = (X[:-1] + X[:0:-1]) / 2
     np.testing.assert_allclose(repeated.predict_proba(new), plain.predict_proba(new), atol=1e-4)
     assert repeated.objective_ == pytest.approx(plain.objective_)
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+@pytest.mark.parametrize(
+    "centres", [[[2, 2, 2], [4, 4, 2], [3, 3, 4.5]], [[1] * 3, [3] * 3, [5] * 3], [[2, 2], [4, 4]]]
+)
+def test_a_table_of_ratings_keeps_its_shape(centres, is_open):
+    x, y = groups([700] * len(centres), centres=np.array(centres), noise=0.55)
+    x = x.round().clip(1, 5)
+    model = fit(None if is_open else len(centres), x)
+    peer = KMeans(len(centres), n_init=3, random_state=0).fit_predict(x)
+    assert ari(y, model.labels_) > ari(y, peer) - 0.02
+    np.testing.assert_array_equal(model.predict(x), model.labels_)
 
 
 def test_a_pair_moves_the_copies_of_its_item_too():

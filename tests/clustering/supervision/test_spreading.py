@@ -2,17 +2,24 @@
 
 import numpy as np
 import pytest
+import torch
 from sklearn.datasets import make_moons
-from sklearn.metrics import adjusted_rand_score as ari
 
-from torchcp import ActiveClustering, ConstrainedSpectralClustering
+from torchcp import ConstrainedSpectralClustering
+from torchcp.clustering.graph.coarse import CoarseGraph
+from torchcp.clustering.graph.geometry import Geometry
+from torchcp.clustering.supervision.spreading import spread_far
+from torchcp.runtime.randomness import make_generator
 
 
-def test_one_label_follows_each_moon_as_far_as_alpha_lets_it():
-    x, y = make_moons(400, noise=0.06, random_state=0)
-    labels = np.where(np.isin(range(400), [x[:, 0].argmin(), x[:, 0].argmax()]), y, -1)
-    near, far = (ActiveClustering(2, alpha=a).fit(x, partial_labels=labels) for a in (0.01, 0.99))
-    assert ari(y, near.labels_) < 0.9 < ari(y, far.labels_)
+def test_labels_at_the_tips_follow_each_moon_and_a_lump_without_one_joins_the_nearer():
+    x, y = make_moons(2000, noise=0.05, random_state=0)
+    tips = [x[:, 0].argmin(), x[:, 0].argmax()]
+    x, y = np.r_[x, [4, 0] + 0.1 * x[:40]], np.r_[y, [1] * 40]
+    geometry = Geometry.of_features(torch.tensor(x), 14, "euclidean", "auto", make_generator(0))
+    classes = torch.full((len(geometry),), -1).index_put((geometry.point[tips],), torch.arange(2))
+    scores = spread_far(geometry, CoarseGraph.of(geometry.graph, 2), classes)
+    np.testing.assert_array_equal(scores.argmax(dim=1)[geometry.point], y)
 
 
 def accuracy(x, y, known):

@@ -44,8 +44,14 @@ class Propagation:
             return self.gain
         return _WEAK_GAIN * (_STRONG_GAIN / _WEAK_GAIN) ** (min(n_pairs / len(graph), 1) ** 0.5)
 
-    def adjust(self, graph: Graph, pairs: SparseMatrix, trust: Tensor) -> tuple[Graph, float, str]:
-        """Apply eq. 13 to the edges and to each point's largest scores. Give gain and route too."""
+    def adjust(
+        self, graph: Graph, pairs: SparseMatrix, trust: Tensor, *, add_edges: bool
+    ) -> tuple[Graph, float, str]:
+        """Apply eq. 13 to the edges, and if asked to each point's largest scores elsewhere.
+
+        Returns:
+            The adjusted graph, the gain, and the route of the scores.
+        """
         edges, gain = graph.entries, self.gain_for(graph, len(trust))
         must, place = pairs.values > 0, torch.arange(len(trust), device=pairs.device)
         stride = (must.sum().where(must, (~must).sum()) - 1) // (_PAIRS_PER_POINT * len(graph)) + 1
@@ -65,6 +71,6 @@ class Propagation:
         kept = edges.with_values(adjust(edges.values, on_edges.mul_(gain).clamp_(-1, 1)))
         new = largest.where((largest.values * gain > 0.01) & (largest.row != largest.col))
         new = keep_largest(new, _KEEP * 3 // 4)
-        new = new.where(edges.at(new.row, new.col) == 0)
+        new = new.where((edges.at(new.row, new.col) == 0) & add_edges)
         both = (kept + new.with_values((new.values * gain).clamp(max=1))).symmetrized()
         return Graph(both.where(both.values > 0)), gain, scores.route

@@ -9,21 +9,18 @@ from torch import Tensor
 from torchcp.clustering.graph.whitening import within_metric
 from torchcp.clustering.init.cuts import first_cuts
 from torchcp.clustering.init.dendrogram import agglomerate, single_linkage
-from torchcp.clustering.init.winding import Winding
+from torchcp.clustering.init.winding import MOST_SPECTRAL, Winding, spectral_clusters
 from torchcp.clustering.partition import Partition, group_sums
 from torchcp.clustering.search.local_search import LocalSearch, Solution, View, best_of
 from torchcp.clustering.search.merit import is_settled, merit
 from torchcp.clustering.search.split_merge import halvings
 from torchcp.clustering.supervision.spreading import spread_far
 from torchcp.runtime.randomness import shuffled
-from torchcp.spectral.eigenvectors import spectrum
-from torchcp.spectral.kmeans import kmeans
 
 # A cluster without a label stays apart if less than this share of its edges lead to labelled ones.
 _MOST_LINKED = 0.25
 # A cluster is large from so many points and pairs, and then has up to 2⁴ parts of a fifth of that.
 _LARGE = 1500
-_MOST_SPECTRAL = 10_000
 # Restarts cost little while points × clusters are few. They pay where pairs can overrule features,
 # and fit noise unless there are so many for every two clusters.
 _RESTART_CELLS, _RESTART_PAIRS = 20_000, 5
@@ -100,12 +97,11 @@ def _or_spectral(search: LocalSearch, best: Solution, generator: torch.Generator
     """
     geometry, size, count = search.geometry, len(search.geometry), best.partition.n_clusters
     are_large = min(len(search.pairs.values), size) >= _LARGE * count
-    are_stale = geometry.space is None and len(search.pairs.values) and size <= _MOST_SPECTRAL
+    are_stale = geometry.space is None and len(search.pairs.values) and size <= MOST_SPECTRAL
     if count < 2 or not (are_large or are_stale):
         return best
     depth = min(int(math.log2(5 * size / count / _LARGE)), 4) if are_large else 3
-    embedding = spectrum(geometry.adjusted, count, generator).embedding(count)
-    labels = kmeans(embedding, count, 3, generator)
+    labels = spectral_clusters(geometry.adjusted, count, generator)
     *_, parts = halvings(best.view.points, labels, depth)
     tried = search.step(search.step(Partition.of(labels, parts), best.view).partition, best.view)
     return best_of(best, tried) if tried.partition.n_clusters == count else best

@@ -17,6 +17,8 @@ from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.local_search import LocalSearch, Solution
 from torchcp.clustering.search.merit import cut_of, merit, normalized_cut
 from torchcp.clustering.search.split_merge import halvings
+from torchcp.graph import Graph
+from torchcp.spectral.eigenvectors import spectrum
 from torchcp.spectral.kmeans import kmeans
 
 # A group that is all but parted from the rest has an eigenvalue below the first number. Below the
@@ -26,8 +28,8 @@ _PARTED, _ZERO = 1e-3, 1e-5
 _THINNER = 10
 # Halving the arcs of a curve cuts 2 to 4 times as many edges. Halving blobs cuts more.
 _BLOBS = 5
-# The eigenvectors are those of a dense matrix.
-_MOST_NODES = 2048
+# Eigenvectors are not sought for more nodes of a coarse graph, or more points, than this.
+_MOST_NODES, MOST_SPECTRAL = 2048, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,26 +77,34 @@ class Winding:
         return not self.search.count and self.search.geometry.space is not None
 
     def _cuts(self, generator: torch.Generator) -> Iterator[tuple[Tensor, int]]:
-        """Yield the thinner of the spectral and single-linkage cuts, with any pairs and without."""
-        graphs, geometry = [self.coarse], self.search.geometry
-        if len(self.search.pairs.values):
-            graphs.append(CoarseGraph.of(geometry.graph, self.n_clusters))
-        for coarse in (each for each in graphs if len(each) <= _MOST_NODES):
-            (values, vectors), count = coarse.eigenpairs(), self.search.count or self.n_clusters
-            if self._finds_count:
-                count = min(_parted_groups(values) or count, self.search.limit)
-            if not 1 < count <= len(coarse):
-                continue
-            cuts = [kmeans(normalize(vectors[:, :count]), count, 3, generator)[coarse.node]]
+        """Yield cuts with their counts: one of the plain graph, and one of the adjusted graph."""
+        geometry, plain = self.search.geometry, self.coarse
+        if has_pairs := len(self.search.pairs.values) > 0:
+            plain = CoarseGraph.of(geometry.graph, self.n_clusters)
+        if len(plain) > _MOST_NODES:
+            return
+        values, vectors = plain.eigenpairs()
+        if 1 < (count := self._count(values)) <= len(plain):
+            cuts = [kmeans(normalize(vectors[:, :count]), count, 3, generator)[plain.node]]
             if self.single and (linked := self.single.cut(count)).max() < count:
                 cuts.append(linked)
-            yield min(cuts, key=lambda cut: normalized_cut(coarse.graph.entries, cut)), count
+            yield min(cuts, key=lambda cut: normalized_cut(geometry.graph.entries, cut)), count
+        # A pair is about two points, and would be lost within the coarse graph's nodes.
+        if has_pairs and len(geometry) <= MOST_SPECTRAL and len(self.coarse) <= _MOST_NODES:
+            count = self._count(self.coarse.eigenpairs()[0])
+            if 1 < count <= len(geometry):
+                yield spectral_clusters(geometry.adjusted, count, generator), count
+
+    def _count(self, eigenvalues: Tensor) -> int:
+        """An open count is that of the eigenvalues before the largest jump from almost 0."""
+        jumps = (eigenvalues[1:] + _ZERO).log().diff() * (eigenvalues[1:-1] < _PARTED)
+        if self._finds_count and jumps.any():
+            return min(int(jumps.argmax()) + 2, self.search.limit)
+        return self.search.count or self.n_clusters
 
 
-def _parted_groups(values: Tensor) -> int | None:
-    """Return the number of eigenvalues before the largest jump from almost 0, if there is one."""
-    jumps = (values[1:] + _ZERO).log().diff() * (values[1:-1] < _PARTED)
-    return int(jumps.argmax()) + 2 if jumps.any() else None
+def spectral_clusters(graph: Graph, count: int, generator: torch.Generator) -> Tensor:
+    return kmeans(spectrum(graph, count, generator).embedding(count), count, 3, generator)
 
 
 def _joins_arcs(fewer: Solution, more: Solution) -> bool:

@@ -13,10 +13,10 @@ from torchcp.clustering.numbering import match_classes
 from torchcp.clustering.partition import Partition
 from torchcp.clustering.search.belief_propagation import Beliefs, propagate_beliefs
 from torchcp.clustering.search.mixture import EFFECTIVE_WIDTH, Mixture, Odds, vote_logits
-from torchcp.clustering.search.objective import objective
+from torchcp.clustering.search.objective import log_likelihood, objective
 from torchcp.clustering.search.split_merge import halvings, pair_weights, regroup
 from torchcp.clustering.supervision.evidence import violated
-from torchcp.clustering.supervision.noise import probability_right
+from torchcp.clustering.supervision.noise import look_random, probability_right
 from torchcp.clustering.supervision.spreading import spread_labels
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.runtime.memory import blocks
@@ -27,6 +27,9 @@ _HEAT = 1.75
 # What a cluster must add to the objective after the first move: the pairs that one split has left
 # over can always be fitted by another. A move that gains less than that is the last.
 _PRICE = 10.0
+# Among random pairs, a move must gain so many times the likelihood that it loses for each point
+# that a pair stands for. No pair stands for more points than the second number.
+_OVERFIT, _MOST_PER_PAIR = 7.0, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,18 +210,25 @@ class LocalSearch:
     def improve(self, solution: Solution) -> Solution:
         """Alternate moves of groups and of points, while the objective gains by it."""
         solution = self.with_metric(solution)
-        # A move that was fitted to wrong pairs gains something by chance.
-        least = _PRICE if self.flip_rate > self.lenience else 0
         for price in (0, *[_PRICE] * 4):
             if (tried := self.regrouped(solution)) is None:
                 break
             tried = self.step(tried.partition, tried.view)
             gain = tried.gain_over(solution, price)
             is_short = solution.partition.n_clusters < (self.count or 0)
+            least = self._by_chance(solution, tried)
             solution = tried if gain >= least or is_short else solution
-            if gain < _PRICE and not is_short:
+            if gain < max(least, _PRICE) and not is_short:
                 break
         return self.with_metric(solution)
+
+    def _by_chance(self, before: Solution, after: Solution) -> float:
+        """Return what a move could gain by bending the clusters to a few wrong random pairs."""
+        if not self.count or not look_random(self.pairs, self.geometry.closeness):
+            return 0.0
+        old, new = (log_likelihood(self.geometry.points, x.labels) for x in (before, after))
+        per_pair = min(len(self.geometry) / len(self.pairs.values), _MOST_PER_PAIR)
+        return _OVERFIT * per_pair * max(old - new, 0)
 
     def _of_labels(self, labels: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return what the labels add to the log-odds of their classes' ``clusters``."""

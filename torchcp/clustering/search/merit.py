@@ -6,8 +6,9 @@ P(label) is the chance that a labelled point's features and neighbours give its 
 is 1 if some cluster has several parts, which can thin any cut a little. J grows with the number of
 features, so w is the root of half of that.
 
-J's pairs may count at a flip rate that suits the clusters better, as distance says little about wrong
-pairs here. They are not set against chance, since the cut guards against one large cluster.
+J's term for the pairs differs in three ways. It may take a flip rate that suits the clusters
+better, as distance says little about wrong pairs here. It is scaled by (1 − 2ε)² for the search's
+flip rate ε. And it is not set against chance, since the cut guards against one large cluster.
 """
 
 import math
@@ -46,7 +47,7 @@ def is_settled(solution: Solution) -> bool:
     search, count = solution.search, solution.partition.n_clusters
     if count < (search.count or 2) or violated(search.pairs, solution.labels).any():
         return False
-    return cut_of(solution) < _THINNEST_CUT / len(search.geometry)
+    return cut_of(solution) < _THINNEST_CUT / len(search.geometry) / 10
 
 
 def cut_of(solution: Solution) -> float:
@@ -76,4 +77,5 @@ def _log_likelihood_of_pairs(solution: Solution) -> float:
     held_out, links = solution.beliefs.held_out, solution.search.pairs.values
     rates = held_out.new_tensor([max(solution.search.flip_rate, _LEAST_CHANCE), *_FLIP_RATES])
     own, *others = likelihood(held_out, links, rates[:, None]).log().sum(dim=1).tolist()
-    return max(own, max(others) - _DOUBT_PRICE)
+    # The more pairs are wrong, the more of any difference is a fit to those.
+    return max(own, max(others) - _DOUBT_PRICE) * (1 - 2 * solution.search.flip_rate) ** 2

@@ -84,7 +84,7 @@ def confirmed(
     gross = int((held_out.where(pairs.values > 0, 1 - held_out) < 0.02).sum())
     if not flip_rate:
         too_many = gross > _USUALLY_GROSS * len(held_out)
-        missed = too_many and _look_random(_standardized(pairs, closeness))
+        missed = too_many and look_random(pairs, closeness)
         return min(round(gross / len(held_out), 3), _FLIP_RATES[-1]) if missed else 0.0
     shown = gross > flip_rate * len(held_out) / 5 or contradicted(pairs, one_source=True).sum() > 1
     return flip_rate if shown else 0.0
@@ -94,6 +94,11 @@ def probability_right(together: Tensor, links: Tensor, flip_rate: float) -> Tens
     """Return each link's probability of being right, given its items' of being together."""
     agrees, flip = together.where(links > 0, 1 - together).clamp(min=1e-6), max(flip_rate, 1e-8)
     return agrees * (1 - flip) / (agrees * (1 - flip) + (1 - agrees) * flip)
+
+
+def look_random(pairs: SparseMatrix, closeness: Closeness) -> bool:
+    """Tell whether the pairs were drawn at random, and not picked."""
+    return _look_random(_standardized(pairs, closeness))
 
 
 def _standardized(pairs: SparseMatrix, closeness: Closeness) -> Tensor:

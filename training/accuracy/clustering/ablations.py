@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 from torchcp.clustering.init import starts
+from torchcp.clustering.init.winding import Winding
 from torchcp.clustering.search import local_search as search
 from torchcp.clustering.search.belief_propagation import propagate_beliefs
 from training.accuracy.clustering.methods import METHODS, Method, estimator
@@ -24,8 +25,8 @@ def replacing(owner: Any, name: str, stand_in: Any, method: Method = METHODS["to
 
 
 def _dendrogram_alone() -> Method:
-    method = METHODS["torchcp"]
-    for start in ("_or_winding", "_or_whole", "_or_restarted"):
+    method = replacing(Winding, "against", lambda _, best, __: best)
+    for start in ("_or_spectral", "_or_restarted"):
         method = replacing(starts, start, lambda _, best, *__: best, method)
     return method
 
