@@ -114,6 +114,21 @@ def test_what_does_not_hold_is_named_as_it_was_written(run, monkeypatch):
     assert texts.count("Must-link") == 1  # Not the pairs that the labels imply.
 
 
+def test_the_report_lists_a_doubtful_label_with_a_better_one(run):
+    names = np.array(["red", "green", "<b>blue</b>"])[CLASSES[:60]]
+    line = "cluster x.csv --clusters 3 --labels l.csv --out o.csv --report page.html"
+    write_table("l.csv", ["id", "label"], enumerate(names, 101))
+    run(line)
+    assert "None: every label holds, and none looks wrong." in parse("page.html").texts
+    write_table("l.csv", ["id", "label"], enumerate([*names[:2], "red", *names[3:]], 101))
+    run(line)
+    texts = parse("page.html").texts
+    assert [x for x in texts if x.startswith(("Labelled", "more like"))] == [
+        "Labelled red",
+        "more like <b>blue</b>",
+    ]
+
+
 def test_a_blank_message_gets_no_cluster_and_shifts_nothing(run, clip):
     Path("t.csv").write_text("Ticket No,Message\n1,a lost card\n2,\n3,a late refund\n4,no card\n")
     Path("p.csv").write_text("1,2,must\n1,4,must\n3,4,cannot\n")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchcp.app.inputs.collection import Collection
-from torchcp.app.pages.doubts import doubts, is_doubtful
+from torchcp.app.pages.doubts import doubts, is_doubtful, label_doubts
 from torchcp.app.pages.page import Card, draw, write_page
 from torchcp.clustering.estimator import ConstrainedSpectralClustering
 from torchcp.io.collection.items import Items
@@ -43,6 +43,10 @@ def write_clustering_page(
     by_size = sorted(names, key=lambda number: -sizes[number])
     own = _given(model, collection)
     flagged = doubts(model, among=own)
+    settings = {name: getattr(model, name) for name in ("metric", "search", "device")}
+    suspects = []
+    if items.is_labelled:
+        suspects = label_doubts(items.vectors, list(items.labels), misplaced, **settings)
     violated = {*misplaced, *model.pairs_[own & model.violated_].flatten().tolist()}
 
     def side(row: int) -> tuple[Card, str]:
@@ -63,13 +67,14 @@ def write_clustering_page(
         cannot_links=int((model.links_[own] < 0).sum()),
         labels=sum(label is not None for label in items.labels),
         violated=int(model.violated_[own].sum()) + len(misplaced),
-        doubtful=int(is_doubtful(model)[own].sum()),
+        doubtful=int(is_doubtful(model)[own].sum())
+        + sum("doubtful" in x.reasons for x in suspects),
         clusters=[_cluster(model, items, x, names, violated) for x in by_size[:_MOST_CLUSTERS]],
         others=[(_title(x, names), int(sizes[x])) for x in by_size[_MOST_CLUSTERS:]],
         affinity=affinity,
         approximate=model.route_ == "truncated",
-        misplaced=len(misplaced),
-        strays=[(items.labels[row], *side(row)) for row in misplaced[:_MOST_TO_CHECK]],
+        suspected=len(suspects),
+        suspects=[(x, items.labels[x.row], *side(x.row)) for x in suspects[:_MOST_TO_CHECK]],
         flagged=len(flagged),
         doubts=[(doubt, [side(row) for row in doubt[:2]]) for doubt in flagged[:_MOST_TO_CHECK]],
     )

@@ -1,6 +1,7 @@
-"""The pairs that deserve a second look."""
+"""The pairs and labels that deserve a second look."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ class Doubt(NamedTuple):
     second: int
     must: bool
     trust: float
+    reasons: list[str]
+
+
+class LabelDoubt(NamedTuple):
+    row: int
+    score: float
+    suggested: str
     reasons: list[str]
 
 
@@ -39,4 +47,24 @@ def doubts(model: "ConstrainedSpectralClustering", among: np.ndarray) -> list[Do
             [reason for reason, mask in marks.items() if mask[pair]],
         )
         for pair in flagged[np.argsort(model.trust_[flagged], kind="stable")]
+    ]
+
+
+def label_doubts(
+    features: Any, labels: Sequence[str | None], misplaced: Sequence[int], **settings: Any
+) -> list[LabelDoubt]:
+    """Return the doubtful labels and those of ``misplaced`` rows, the most doubtful first."""
+    from torchcp.clustering.label_issues import label_issues
+
+    scores, suggested = label_issues(features, labels, **settings)
+    marks = {"doubtful": scores > 0.5, "violated": np.isin(np.arange(len(scores)), misplaced)}
+    flagged = np.flatnonzero(np.any(list(marks.values()), axis=0))
+    return [
+        LabelDoubt(
+            int(row),
+            float(scores[row]),
+            suggested[row],
+            [reason for reason, mask in marks.items() if mask[row]],
+        )
+        for row in flagged[np.argsort(-scores[flagged], kind="stable")]
     ]
