@@ -89,7 +89,7 @@ class Problem:
         return sample_pairs(self.labels, count, flip=flip, generator=generator)
 
     def few_labels(self, each: int, seed: int, share: float = 1.0) -> np.ndarray:
-        """Label ``each`` items of a ``share`` of the classes, but never a whole class of several."""
+        """Label ``each`` items of a ``share`` of the classes, but never all of a larger class."""
         truth = np.unique(self.labels, return_inverse=True)[1]
         labels, random = np.full(len(truth), -1), np.random.default_rng(seed)
         for label, size in enumerate(np.bincount(truth)):

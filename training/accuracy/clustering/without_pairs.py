@@ -1,6 +1,6 @@
-"""Eleven collections without pairs: the open count, a few labels, and copies.
+"""Eleven collections without pairs: accuracy from a few labels, copies, and the peers.
 
-    python -m training.accuracy.clustering.without_pairs [--tables count labels copies peers]
+    python -m training.accuracy.clustering.without_pairs [--tables labels copies peers]
 
 The peers need ``pip install igraph umap-learn``.
 """
@@ -29,12 +29,6 @@ Classifier = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 def table(rows: dict[str, Callable[[str], float]], sets: tuple[str, ...] = SETS) -> None:
     figures = {name: [figure(data) for data in sets] for name, figure in rows.items()}
     print_table(["", *sets, "Mean"], ([name, *x, np.mean(x)] for name, x in figures.items()))
-
-
-def count() -> None:
-    given, found = (partial(mean, x, pairs="none") for x in ("torchcp", "torchcp, count open"))
-    clusters = partial(found, figure="clusters")
-    table({"Count open": found, "Clusters": clusters, "Count given": given})
 
 
 def peers() -> None:
@@ -67,11 +61,10 @@ def propagation(x: np.ndarray, labels: np.ndarray, seed: int, *, own: bool) -> n
 
 def accuracy(classify: Classifier, problem: Problem, each: int, seed: int) -> float:
     """Label ``each`` items of every class, but never all of it, and score the others."""
-    truth = np.unique(problem.labels, return_inverse=True)[1]
-    labels, random = np.full(len(truth), -1), np.random.default_rng(seed)
-    for label, size in enumerate(np.bincount(truth)):
-        rows = random.permutation(np.flatnonzero(truth == label))
-        labels[rows[: min(each, max(size - 1, 1))]] = label
+    truth, labels = (
+        np.unique(problem.labels, return_inverse=True)[1],
+        problem.few_labels(each, seed),
+    )
     return float((classify(problem.features, labels, seed) == truth)[labels < 0].mean())
 
 
@@ -107,7 +100,7 @@ def copies() -> None:
     table({kind: partial(figure, kind) for kind in ("A fifth twice", "Zipf")})
 
 
-TABLES = {"count": count, "labels": labels, "copies": copies, "peers": peers}
+TABLES = {"labels": labels, "copies": copies, "peers": peers}
 
 
 def main() -> None:

@@ -37,6 +37,15 @@ def print_board(new: Board, old: Board | None) -> None:
     print_table(["Set", "Supervision", "Count", "Before", "Now", "Change"], moved(new, old))
 
 
+def print_sets(board: Board) -> None:
+    """Print a row for each set and count, with a column for each kind of supervision."""
+    rows: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for cell, score in board.items():
+        rows[cell.data, cell.count].append(score.ari.mean())
+    kinds = dict.fromkeys(cell.kind for cell in board)
+    print_table(["Set", "Count", *kinds], ([*names, *row] for names, row in rows.items()))
+
+
 def moved(new: Board, old: Board) -> Iterator[list[str | float]]:
     """Yield the cells that moved, from the largest fall to the largest rise."""
     changes = {cell: new[cell].ari.mean() - old[cell].ari.mean() for cell in new}
