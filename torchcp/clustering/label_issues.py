@@ -26,7 +26,8 @@ from torchcp.runtime.memory import blocks
 from torchcp.runtime.randomness import make_generator
 
 _FOLDS, _CLASSES_AT_ONCE = 5, 128
-_ALPHA, _ALPHA_ON_CURVES = 0.85, 0.99
+# α with hardly any labels, and with one for every point.
+_ALPHAS, _ALPHAS_ON_CURVES = (0.85, 0.55), (0.99, 0.9)
 # PY is about 1 within a class. No lack of it counts for more than the logarithm of this.
 _FLOOR = 0.1
 # Beside log PY, the weights of the squared distance to a class's centre and of ridge regression.
@@ -137,8 +138,9 @@ def _logits(
 
 
 def _spread(geometry: Geometry, seeds: Tensor, classes: Tensor, count: int) -> Tensor:
-    """Return ``[points, count]``: PY, with the same mass in every class."""
-    alpha = _ALPHA_ON_CURVES if geometry.is_thin else _ALPHA
+    """Return ``[points, count]``: PY, with the same mass in every class. Few labels go far."""
+    far, near = _ALPHAS_ON_CURVES if geometry.is_thin else _ALPHAS
+    alpha = far + (near - far) * min(len(seeds) / len(geometry), 1)
     spread = geometry.points.new_zeros(len(geometry), count)
     spread[seeds, classes] = 1
     for some in spread.split(_CLASSES_AT_ONCE, dim=1):

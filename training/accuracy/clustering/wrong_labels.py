@@ -101,7 +101,7 @@ def precision(sets: Sequence[str]) -> None:
 
 
 def scale() -> None:
-    """100 Gaussian classes in 128 features, with every item labelled."""
+    """100 Gaussian classes in 128 features."""
 
     def row(size: int) -> list[str | float]:
         generator, labels = make_generator(0), torch.arange(size) % 100
@@ -109,11 +109,14 @@ def scale() -> None:
         x += 2 * torch.randn(x.shape, generator=generator)
         build = partial(Geometry.of_features, x, NEIGHBORS, "cosine", "exact", generator)
         graph_seconds, geometry = timed(build, cpu=True)
-        seconds, _ = timed(partial(cross_validated, geometry, labels), cpu=True)
+        seconds = [
+            np.median([timed(partial(cross_validated, geometry, y), cpu=True)[0] for _ in range(3)])
+            for y in (labels.where(torch.arange(size) < 800, -1), labels)
+        ]
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        return [f"{size:,}", graph_seconds, seconds, peak]
+        return [f"{size:,}", graph_seconds, *seconds, peak]
 
-    header = ["Items", "Graph, CPU s", "The rest, CPU s", "Peak of the process, GB"]
+    header = ["Items", "Graph, CPU s", "Then 8 labels a class", "Or all", "Peak of the process, GB"]
     print_table(header, map(row, (10_000, 100_000)))
 
 
