@@ -4,7 +4,7 @@
 
 P(label) is the chance that a labelled point's features and neighbours give its class. ``chained``
 is 1 if some cluster has several parts, which can thin any cut a little. J grows with the number of
-features, so w is the root of half of that.
+features, so w is a seventh of that, and at least 1.
 
 J's term for the pairs differs in three ways. It may take a flip rate that suits the clusters
 better, as distance says little about wrong pairs here. It is scaled by (1 − 2ε)² for the search's
@@ -29,6 +29,7 @@ _THINNEST_CUT = 0.4
 _FLIP_RATES, _DOUBT_PRICE = (0.04, 0.1, 0.2), 10.0
 # A label or pair that goes against all else costs the logarithm of this.
 _LEAST_CHANCE = 0.01
+_FEW_FEATURES = 7
 
 
 def merit(solution: Solution) -> float:
@@ -38,7 +39,7 @@ def merit(solution: Solution) -> float:
     beside = _LABELS_WORTH * _log_likelihood_of_labels(solution)
     beside -= _CUT_WORTH * math.log(cut_of(solution) + _THINNEST_CUT / len(points))
     beside -= _CHAIN_PRICE * (len(partition.owner) > partition.n_clusters)
-    weight = math.sqrt(min(points.shape[1], WIDTH) / 2)
+    weight = max(min(points.shape[1], WIDTH) / _FEW_FEATURES, 1)
     return of_features + _log_likelihood_of_pairs(solution) + weight * beside
 
 
