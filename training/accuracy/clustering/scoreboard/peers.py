@@ -24,17 +24,17 @@ def spectral(problem: Problem, seed: int) -> np.ndarray:
     return SpectralClustering(problem.n_clusters, **options).fit_predict(problem.features)
 
 
-def spreading(problem: Problem, seed: int, each: int) -> np.ndarray:
-    """Its default α and 30 steps would leave most of a curve without a label."""
-    model = LabelSpreading("knn", n_neighbors=NEIGHBORS, alpha=0.99, max_iter=1000)
+def spreading(problem: Problem, seed: int, each: int, alpha: float) -> np.ndarray:
+    """Each α is the best of 0.2, 0.9 and 0.99 on the shapes."""
+    model = LabelSpreading("knn", n_neighbors=NEIGHBORS, alpha=alpha, max_iter=1000)
     return model.fit(problem.features, problem.few_labels(each, seed)).transduction_
 
 
 PEERS: dict[str, Callable[[Problem, int], np.ndarray]] = {
     "k-means": kmeans,
     "Spectral clustering": spectral,
-    "LabelSpreading, 1 label": partial(spreading, each=1),
-    "LabelSpreading, 3 labels": partial(spreading, each=3),
+    "LabelSpreading, 1 label": partial(spreading, each=1, alpha=0.99),
+    "LabelSpreading, 3 labels": partial(spreading, each=3, alpha=0.9),
 }
 
 
