@@ -93,6 +93,13 @@ def test_blobs_that_touch_are_not_parted_as_a_lump_and_its_strays():
     assert ari(y, fit(2, x).labels_) > 0.7
 
 
+@pytest.mark.parametrize("sizes", [[200, 200, 1], [300, 2], [30, 30, 1, 1]])
+def test_a_far_point_keeps_its_cluster_among_few_features(sizes):
+    centres = [[0, 0], [14, 0], [0, 14], [14, 14]][: len(sizes)]
+    x, y = make_blobs(sizes, centers=centres, random_state=0)
+    assert ari(y, fit(len(sizes), x).labels_) == 1
+
+
 def test_blobs_on_two_islands_are_counted_as_blobs():
     centres = [[6 * at + 20 * (at > 2), row] for at in range(6) for row in (0, 6)]
     x, y = make_blobs(1200, centers=centres, random_state=0)

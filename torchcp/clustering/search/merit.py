@@ -52,17 +52,22 @@ def is_settled(solution: Solution) -> bool:
 
 
 def cut_of(solution: Solution) -> float:
-    """Return the normalised cut of the graph before any pairs, which J has counted."""
-    return normalized_cut(solution.search.geometry.graph.entries, solution.labels)
+    """Return the normalised cut of the graph before any pairs, which J has counted.
+
+    A cluster weighs at least as much as an average point. Otherwise a cluster of one point would
+    have a cut of 1, however far out it lies.
+    """
+    edges = solution.search.geometry.graph.entries
+    return normalized_cut(edges, solution.labels, edges.values.sum().item() / edges.shape[0])
 
 
-def normalized_cut(edges: SparseMatrix, labels: Tensor) -> float:
+def normalized_cut(edges: SparseMatrix, labels: Tensor, least_volume: float = 0.0) -> float:
     """Return the share of a cluster's edge weight that leaves it, as a mean over the clusters."""
     labels = compact(labels)
     own, count = labels.index_select(0, edges.row), int(labels.max()) + 1
     leaving = edges.values * (own != labels.index_select(0, edges.col))
     cut, volume = (x.new_zeros(count).index_add_(0, own, x) for x in (leaving, edges.values))
-    return (cut / volume.clamp(min=1e-30)).mean().item()
+    return (cut / volume.clamp(min=least_volume + 1e-30)).mean().item()
 
 
 def _log_likelihood_of_labels(solution: Solution) -> float:
