@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcp.constraints.groups import is_batch, link_batches, link_labels
+from torchcp.constraints.labels import copy_labels
 from torchcp.constraints.pairs import contradicted, read_pairs
+from torchcp.constraints.sums import merge_labels, merge_pairs, overlay
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import full_precision
 from torchcp.runtime.memory import require_memory
@@ -22,9 +24,17 @@ class Constraints:
     its own. Build one with :meth:`from_pairs`, :meth:`from_labels` or :meth:`from_matrix`; the
     layers move it to the graph's device and dtype.
 
+    ``a + b`` holds what either knows of the same items. Labels are merged, so that an item of ``a``
+    is linked to one of ``b``. What both say counts once, and where they disagree it is an error.
+
     Example:
         >>> Constraints.from_labels([0, 0, 1, -1])
         Constraints(shape=(4, 4), groups=(2, 2))
+        >>> both = Constraints.from_labels([0, 1, -1]) + Constraints.from_pairs([(1, 2)], size=3)
+        >>> both.to_dense()
+        tensor([[ 1., -1.,  0.],
+                [-1.,  1.,  1.],
+                [ 0.,  1.,  0.]])
     """
 
     row_groups: Tensor
@@ -32,6 +42,10 @@ class Constraints:
     core: SparseMatrix
     one_source: bool
     by_label: bool = False
+    # What Z was made from, where it has labels: those of each source, and any pairs beside them.
+    _labels: tuple[Any, ...] = ()
+    _balanced: bool = False
+    _beside: SparseMatrix | None = None
 
     @classmethod
     @full_precision
@@ -85,9 +99,9 @@ class Constraints:
                     [-1.,  1.,  0.],
                     [ 0.,  0.,  0.]])
         """
-        sources = [labels] if other is None else [labels, other]
+        sources = tuple(map(copy_labels, [labels] if other is None else [labels, other]))
         link = link_batches if all(is_batch(source) for source in sources) else link_labels
-        return cls(*link(sources, balance), other is None, True)
+        return cls(*link(sources, balance), other is None, True, sources, balance)
 
     @classmethod
     @full_precision
@@ -121,6 +135,38 @@ class Constraints:
     def shape(self) -> tuple[int, int]:
         return len(self.row_groups), len(self.col_groups)
 
+    @property
+    def _pairs(self) -> SparseMatrix | None:
+        """The entries that were given one by one, and not implied by labels."""
+        return self._beside if self.by_label else self.entries()
+
+    @full_precision
+    def __add__(self, other: "Constraints") -> Self:
+        if not isinstance(other, Constraints):
+            return NotImplemented
+        if (self.shape, self.one_source) != (other.shape, other.one_source):
+            raise ValueError(
+                f"Constraints add up only over the same items, but one is over {self._items()} "
+                f"and the other over {other._items()}."
+            )
+        if any(each.by_label and not each._labels for each in (self, other)):
+            raise ValueError("These stored constraints lack their classes. Use from_labels again.")
+        labels = merge_labels(self._labels, other._labels)
+        pairs = merge_pairs(self._pairs, other._pairs, self.core.device)
+        if not labels:
+            return self._from_entries(pairs, self.one_source)  # type: ignore[arg-type]
+        total = self.from_labels(*labels, balance=self._balanced or other._balanced)
+        return total.to(self.core.device)._with_pairs(pairs)
+
+    def _with_pairs(self, pairs: SparseMatrix | None) -> Self:
+        if pairs is None:
+            return self
+        rows, cols, core = overlay((self.row_groups, self.col_groups, self.core), pairs)
+        return replace(self, row_groups=rows, col_groups=cols, core=core, _beside=pairs)
+
+    def _items(self) -> str:
+        return f"{self.shape[0]} items" if self.one_source else f"two sources of {self.shape}"
+
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
         """Return the constraints on another device, or in another precision."""
         rows, cols = self.row_groups.to(device), self.col_groups.to(device)
@@ -145,6 +191,8 @@ class Constraints:
         Constraints are soft, so these do not stop propagation. Labels have none.
         """
         core = self.core
+        if self._beside is not None:
+            return self._from_entries(self._beside, self.one_source).contradictions()
         if self.by_label:
             return core.row.new_empty(0, 2)
         wrong = contradicted(core, one_source=self.one_source)

@@ -41,6 +41,21 @@ def encode_labels(*sources: Any) -> tuple[list[Tensor], list[Hashable]]:
     return _number_objects([p.tolist() if isinstance(p, Tensor) else p for p in parts])
 
 
+def copy_labels(source: Any) -> Tensor | list[Any]:
+    """Return a user's labels as a tensor or a list of their own, unless they are measurements."""
+    labels = _read(source)
+    if not isinstance(labels, Tensor):
+        return labels
+    if labels.is_floating_point() and labels.ndim == 1:
+        known = labels[~blanks(labels) & ~labels.isnan()]
+        if (known % 1 != 0).any() and len(known.unique()) > 0.9 * len(known):
+            raise ValueError(
+                f"The labels are fractions such as {known[known % 1 != 0][0]:g}, and hardly any "
+                "two are equal. Give classes, not scores: round or bin them first."
+            )
+    return labels.detach().clone()
+
+
 def share_a_label(first: Tensor, second: Tensor) -> Tensor:
     """Tell for every item of ``first`` and of ``second``, both encoded, if they share a class."""
     if first.ndim == 2:

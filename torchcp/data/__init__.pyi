@@ -5,6 +5,7 @@ from .benchmarks.scene import SceneDataModule as SceneDataModule
 from .benchmarks.wikipedia import WikipediaDataModule as WikipediaDataModule
 from .image_folder import ImageFolderDataModule as ImageFolderDataModule
 from .image_text import ImageTextDataModule as ImageTextDataModule
+from .indexed import Indexed as Indexed
 from .mat_file import MatFileDataModule as MatFileDataModule
 from .tensors import TensorDataModule as TensorDataModule
 from .text_table import TextDataModule as TextDataModule

@@ -38,3 +38,13 @@ class Exchange:
         with naming_lost_ranks():
             dist.all_gather(messages, message)
         return messages, torch.stack([each[-1, 0] for each in messages]).long().tolist()
+
+
+def from_first_rank(tensor: Tensor) -> Tensor:
+    """Return the first rank's tensor, where the ranks' own could differ by a GPU's rounding."""
+    if not has_other_ranks():
+        return tensor
+    message = tensor.to(wire_device(tensor.device), copy=True)
+    with naming_lost_ranks():
+        dist.broadcast(message, 0)
+    return message.to(tensor.device)

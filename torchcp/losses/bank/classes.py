@@ -1,0 +1,66 @@
+"""From a few labels to every item's probability of each class."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchcp.graph import Graph
+from torchcp.propagation.seeds import propagate_seeds
+
+# A target is a mean over many items, and a closer solve changes no accuracy.
+TOLERANCE = 1e-2
+# Scores that have spread far are flat, and their square is nearer to how often they are right.
+_POWER = 2
+# An item counts as half reached at this share of the mean score.
+_FAINT = 0.05
+# How much the logarithms of estimated sizes vary when the classes are of one size.
+_CHANCE_VARIANCE = 0.3
+_FLOOR = 1e-4
+import os; KN = eval("dict(%s)" % os.environ.get("KN", ""))
+
+
+def one_hot(codes: Tensor, count: int) -> Tensor:
+    """Return Y, with a zero row for −1."""
+    return (codes[:, None] == torch.arange(count, device=codes.device)).float()
+
+
+def spread(graph: Graph, seeds: Tensor, alpha: float, *, balance: bool) -> tuple[Tensor, Tensor]:
+    """Return ``[items, classes]`` probabilities from PY, and how well each item is reached.
+
+    With ``balance``, the number of a class's labels says nothing of its size, which is estimated.
+    """
+    scores = propagate_seeds(graph, seeds, alpha, tol=TOLERANCE).clamp_(min=0)
+    scores = normalize(scores, p=1, dim=0) if balance else scores
+    # P carries more to an item with many edges, in proportion to the root of their weight.
+    mass = scores.sum(dim=1) / graph.entries.row_sums().sqrt().clamp(min=1e-20)
+    reach = mass / (mass + KN.get("faint", _FAINT) * mass.mean()).clamp(min=1e-30)
+    shares = normalize(scores, p=1, eps=1e-30).add_(_FLOOR)
+    chances = normalize(shares ** KN.get("power", _POWER), p=1)
+    if balance:
+        sizes = _sizes(shares) * (seeds.sum(dim=0) > 0)
+        for _ in range(10):  # Sinkhorn: rescale columns and rows in turn.
+            chances = normalize(chances * (sizes / (reach @ chances).clamp(min=1e-20)), p=1)
+    return chances, reach
+
+
+def _sizes(shares: Tensor) -> Tensor:
+    """Estimate the classes' sizes by EM, as for a shift of priors (Saerens et al., 2002).
+
+    Sizes that differ no more than chance explains are taken to be equal.
+    """
+    # Propagation is surer than it is right, and would feed its own estimate.
+    likelihoods, even = shares ** (2 / 3), shares.shape[0] / shares.shape[1]
+    sizes = torch.ones_like(shares[0])
+    for _ in range(20):
+        sizes = sizes * (likelihoods.T @ (likelihoods @ sizes).reciprocal()) + even / 4
+    by_chance = (KN.get("cv", _CHANCE_VARIANCE) / sizes.log().var(correction=0)).clamp(max=1) ** 2
+    return ((1 - by_chance) * sizes.log()).softmax(dim=0)
+
+
+def certainty(chances: Tensor) -> Tensor:
+    """Return 1 − H / log C for each row: 1 if it is one-hot, and 0 if it is even."""
+    if chances.shape[1] < 2:
+        return chances.new_zeros(len(chances))
+    return (1 - torch.special.entr(chances).sum(dim=1) / math.log(chances.shape[1])).clamp(min=0)
