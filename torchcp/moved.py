@@ -57,12 +57,14 @@ MODULES = {
     "report.retrieval_page": "app.pages.retrieval_page",
     "retrieval.spaces": "retrieval.fitted_metric",
     "review": "app.review",
+    "tasks.guidance": "tasks.supervision",
     "workflows": "app.workflows",
 }
 # What was renamed, or did not go where its module went.
 NAMES = {
     "propagation.losses.soft_target_loss": "losses.soft_targets.soft_target_loss",
     "retrieval.spaces.Space": "retrieval.fitted_metric.FittedMetric",
+    "tasks.guidance.Guidance": "tasks.supervision.Supervision",
 }
 # Their classes are gone. What a pickle holds of them becomes a `Record`, which its owner converts.
 RETIRED = {

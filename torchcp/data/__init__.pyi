@@ -9,3 +9,4 @@ from .indexed import Indexed as Indexed
 from .mat_file import MatFileDataModule as MatFileDataModule
 from .tensors import TensorDataModule as TensorDataModule
 from .text_table import TextDataModule as TextDataModule
+from .vision import TorchvisionDataModule as TorchvisionDataModule

@@ -45,6 +45,9 @@ class HideAndPropagateLoss(nn.Module):
         torch.Size([32, 8])
     """
 
+    # Defaults of the class, since objects that were pickled before release 0.3.0 lack them.
+    _short_batches, _warned = 0, False
+
     def __init__(self, layer: E2CP | MSCP | None = None, *, hide: float = 0.5) -> None:
         super().__init__()
         if not isinstance(layer, E2CP | MSCP | None):
@@ -52,7 +55,6 @@ class HideAndPropagateLoss(nn.Module):
         if not 0 < hide < 1:
             raise ValueError(f"hide={hide!r} must lie strictly between 0 and 1.")
         self.layer, self.hide = E2CP() if layer is None else layer, hide
-        self._short_batches, self._warned = 0, False
 
     @full_precision
     def forward(self, *inputs: Any, generator: torch.Generator | None = None) -> Tensor:

@@ -1,7 +1,7 @@
 """What the tasks share: sources, optimiser, evaluation and checkpoints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any, ClassVar
 
@@ -10,15 +10,17 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor, nn
 
-from torchcp.constraints.labels import is_labelled
+from torchcp.constraints.labels import UNLABELLED, blanks, is_labelled
 from torchcp.data.base import BaseDataModule
-from torchcp.encoders import load_encoder
+from torchcp.encoders import Encoder, load_encoder
+from torchcp.linalg.tensors import as_tensor
 from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.modes import evaluating
 from torchcp.runtime.ranks import across_ranks
 from torchcp.tasks import checkpoints
-from torchcp.tasks.features import SourceFeatures, check_form
+from torchcp.tasks.features import SourceFeatures, width_of
 from torchcp.tasks.last_blocks import LastBlocks
+from torchcp.tasks.loaders import as_batch, first_batch, own_data
 from torchcp.tasks.outputs import join_outputs
 from torchcp.tasks.refresh import RefreshGraph
 
@@ -26,17 +28,18 @@ Batch = dict[str, Any]
 
 
 class Task(LightningModule):
-    """A model whose sizes come from a torchcp DataModule, or from a checkpoint.
+    """A model whose sizes come from the training data, or from a checkpoint.
 
     Args:
         noise: The standard deviation of the noise that training adds to each feature, once the
             items are scaled to about unit length.
         lr: AdamW's first learning rate, which falls to 0 along a cosine.
-        encoders: For each raw source, the name of the encoder to fine-tune. A source named
-            ``text`` holds texts, and any other holds images.
+        encoders: For each raw source, a module of your own that returns ``[items, width]``, or the
+            name of an encoder to fine-tune. That takes texts if the source is named ``text``, and
+            else images.
         encoder_lr: The first learning rate of those encoders.
-        tune_blocks: Train only this many of each encoder's last blocks, over the cached output of
-            the others. ``None`` trains all of it.
+        tune_blocks: Train only this many of each named encoder's last blocks, over the cached
+            output of the others. ``None`` trains all of it.
         histograms: The sources that are histograms, and are compared by their square roots.
         refresh_every: The number of epochs between refreshes of the graph.
     """
@@ -44,6 +47,7 @@ class Task(LightningModule):
     purpose: ClassVar[str]
     warm_up_steps: ClassVar[int] = 1
     keeps_the_better: ClassVar[bool] = False
+    _reads_labels = True
     started: Tensor
 
     def __init__(
@@ -51,7 +55,7 @@ class Task(LightningModule):
         *,
         noise: float,
         lr: float = 3e-3,
-        encoders: dict[str, str] | None = None,
+        encoders: dict[str, str | nn.Module] | None = None,
         encoder_lr: float = 1e-5,
         tune_blocks: int | None = None,
         histograms: Sequence[str] = (),
@@ -61,17 +65,15 @@ class Task(LightningModule):
         check_non_negative(noise=noise, lr=lr, encoder_lr=encoder_lr)
         self.noise, self.lr, self.encoder_lr = noise, lr, encoder_lr
         self._histograms, self._refresh = list(histograms), RefreshGraph(refresh_every)
-        self._encoders = {
-            source: load_encoder(
-                name, "text" if source == "text" else "image", device="cpu", trainable=True
-            )
-            for source, name in (encoders or {}).items()
-        }
-        if tune_blocks is not None and not encoders:
+        if not isinstance(encoders, Mapping | None):
+            raise ValueError("encoders is a dict by source, such as {'image': encoder}.")
+        self._encoders = {source: _encoder(source, x) for source, x in (encoders or {}).items()}
+        named = {source: x for source, x in self._encoders.items() if isinstance(x, Encoder)}
+        if tune_blocks is not None and not named:
             raise ValueError("tune_blocks applies to encoders that learn; name them in encoders.")
         self._last_blocks = {
             source: LastBlocks(encoder, tune_blocks)
-            for source, encoder in self._encoders.items()
+            for source, encoder in named.items()
             if tune_blocks is not None
         }
         self._sizes: dict[str, Any] | None = None
@@ -118,9 +120,14 @@ class Task(LightningModule):
     @property
     def _data(self) -> BaseDataModule:
         data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, BaseDataModule):
-            raise ValueError("Train on a DataModule of torchcp.data, such as TensorDataModule.")
-        return data
+        if isinstance(data, BaseDataModule):
+            return data
+        return own_data(self.trainer, self._lone_source, labelled=self._reads_labels)
+
+    @property
+    def _lone_source(self) -> str:
+        """The name of the items in a batch that is no dict."""
+        return next(iter(self._sizes["widths"] if self._sizes else self._encoders), "features")
 
     def setup(self, stage: str) -> None:
         refuse_mps(self.trainer.strategy.root_device)
@@ -178,20 +185,19 @@ class Task(LightningModule):
         self._unfinished = not last
 
     def _measure(self) -> dict[str, Any]:
-        train = self._data.splits["train"]
-        if unknown := {*self._encoders, *self._histograms} - train.sources.keys():
-            raise ValueError(f"There is no source {min(unknown)!r}, only {list(train.sources)}.")
-        widths = {}
-        for name, items in train.sources.items():
-            check_form(name, items, encoded=name in self._encoders)
-            widths[name] = self._encoders[name].dim if name in self._encoders else items.shape[1]
+        train, batch = self._data.splits["train"], first_batch(self._data.train_dataloader())
+        names = list(train.sources) or [name for name in batch if name not in ("index", "label")]
+        if unknown := {*self._encoders, *self._histograms} - set(names):
+            raise ValueError(f"There is no source {min(unknown)!r}, only {names}.")
+        widths = {name: width_of(name, batch[name], self._encoders.get(name)) for name in names}
         sizes, labels = {"widths": widths, "n_items": len(train)}, train.labels
         if labels.ndim == 2 and labels.any():
             return sizes | {"n_classes": labels.shape[1], "multilabel": True}
         return sizes | {"n_classes": len(labels[is_labelled(labels)].unique())}
 
     def _resize(self, sizes: dict[str, Any], *, replace: bool) -> None:
-        if sizes == self._sizes:
+        if self._sizes in (sizes, {"widths": sizes["widths"]}):
+            self._sizes = sizes
             return
         if self._sizes is not None and not replace:
             raise ValueError(
@@ -210,7 +216,7 @@ class Task(LightningModule):
             for name, width in sizes["widths"].items()
         )
         self.register_buffer("started", torch.zeros(()))  # Not a bool, which has no average.
-        self._build(list(sizes["widths"].values()), sizes["n_items"], sizes["n_classes"])
+        self._build(list(sizes["widths"].values()), sizes.get("n_items", 0), sizes.get("n_classes", 0))
         self._sizes = sizes
         self.train(self.training)
 
@@ -242,7 +248,14 @@ class Task(LightningModule):
             logger.log_metrics(figures, self.global_step)
 
     def validation_step(self, batch: Batch) -> None:
-        self._outputs.append({**self.predict_step(batch), "label": batch["label"]})
+        if "label" not in (batch := as_batch(batch, self._lone_source)):
+            raise ValueError("Scoring needs labels: second in a tuple, or as 'label' in a dict.")
+        labels = as_tensor(batch["label"], "The labels of a batch")
+        done = sum(len(each["label"]) for each in self._outputs)
+        places = torch.arange(done, done + len(labels)) * self.trainer.world_size + self.global_rank
+        found = self.predict_step({"index": places} | batch)
+        labels = labels.masked_fill(blanks(labels), UNLABELLED) if labels.ndim == 1 else labels
+        self._outputs.append({**found, "label": labels})
 
     def test_step(self, batch: Batch) -> None:
         self.validation_step(batch)
@@ -268,6 +281,21 @@ class Task(LightningModule):
             raise ValueError("The model is not trained. Fit it, or give a checkpoint.")
         return self.sources
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["sizes"] = self._sizes
+
+    def _load_from_state_dict(self, stored: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        """Make the layers first, if this task has not been trained."""
+        if self._sizes is None and f"{prefix}started" in stored:
+            sizes = metadata.get("sizes") or self._sizes_of(stored, prefix)
+            self._resize(sizes, replace=True)
+        super()._load_from_state_dict(stored, prefix, metadata, *rest)
+
+    def _sizes_of(self, stored: Any, prefix: str) -> dict[str, Any]:
+        """Tell the sizes from the weights, where a copy of them has lost its metadata."""
+        raise ValueError("These weights do not name their sources. Use load_from_checkpoint.")
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.VERSION,
@@ -275,15 +303,28 @@ class Task(LightningModule):
             "sizes": self._sizes,
             "random": checkpoints.random_state(self.device),
             "refresh": self._refresh.state_dict(),
+            "encoders": list(self._encoders),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = checkpoints.read_header(checkpoint, self.purpose)
+        if missing := set(header.get("encoders", ())) - self._encoders.keys():
+            raise ValueError(
+                "The checkpoint holds the weights of your own module, but not its code. Give one "
+                f"like it: encoders={{{min(missing)!r}: module}}."
+            )
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self._resize(header["sizes"], replace=not resuming)
         self._refresh.load_state_dict(checkpoints.take_refresh_state(checkpoint))
         if resuming:
             checkpoints.restore_random_state(header["random"], self.trainer.strategy.root_device)
+
+
+def _encoder(source: str, given: str | nn.Module) -> nn.Module:
+    if isinstance(given, nn.Module):
+        return given
+    modality: Any = "text" if source == "text" else "image"
+    return load_encoder(given, modality, device="cpu", trainable=True)
 
 
 class _BuildFirst(Callback):

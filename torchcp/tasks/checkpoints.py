@@ -11,7 +11,7 @@ from torchcp.runtime.files import PathLike
 from torchcp.runtime.storage import check_version
 
 KEY = "torchcp"
-VERSION = 3
+VERSION = 4
 
 
 def read_header(checkpoint: Any, task: str) -> dict[str, Any]:

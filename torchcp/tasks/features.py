@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from torchcp.encoders import Encoder
 from torchcp.linalg.tensors import as_float
+from torchcp.runtime.modes import evaluating
 from torchcp.tasks.last_blocks import LastBlocks
+from torchcp.tasks.loaders import has_views
 
 INPUT_GAIN = 4.0  # nn.Linear's first weights expect inputs longer than 1.
 
@@ -25,7 +27,7 @@ class SourceFeatures(nn.Module):
         self,
         name: str,
         width: int,
-        encoder: Encoder | None,
+        encoder: nn.Module | None,
         *,
         histogram: bool,
         noise: float,
@@ -41,8 +43,8 @@ class SourceFeatures(nn.Module):
         """Return the features before centring and scaling."""
         if self.name not in batch:
             raise ValueError(f"The model was trained on a source {self.name!r}, which is missing.")
-        items = batch[self.name]
-        check_form(self.name, items, encoded=self.encoder is not None)
+        items = mild_view(batch[self.name])
+        check_form(self.name, items, self.encoder)
         features = items if self.encoder is None else (self.last_blocks or self.encoder)(items)
         if features.shape[1:] != (self.width,):
             raise ValueError(
@@ -74,9 +76,30 @@ class SourceFeatures(nn.Module):
         return self.prepare(self.encode(batch))
 
 
-def check_form(name: str, items: Any, *, encoded: bool) -> None:
-    """Raise unless a source is raw just when the task has an encoder for it."""
-    if isinstance(items, Tensor) and encoded:
+def mild_view(items: Any) -> Any:
+    return items[0] if has_views(items) else items
+
+
+def check_form(name: str, items: Any, encoder: nn.Module | None) -> None:
+    """Raise unless a source is what its encoder takes, or features if it has none."""
+    if isinstance(items, Tensor) and isinstance(encoder, Encoder):
         raise ValueError(f"To fine-tune an encoder of {name}, give the DataModule raw=True.")
-    if not isinstance(items, Tensor) and not encoded:
+    if encoder is None and not (isinstance(items, Tensor) and items.ndim == 2):
         raise ValueError(f"The source {name} is raw. Name its encoder: encoders={{{name!r}: ...}}.")
+
+
+@torch.no_grad()
+def width_of(name: str, items: Any, encoder: nn.Module | None) -> int:
+    """Return the number of a source's features, from a batch of its items."""
+    check_form(name, items := mild_view(items), encoder)
+    if isinstance(encoder, Encoder):
+        return encoder.dim
+    if encoder is not None:
+        if isinstance(items, Tensor) and (weight := next(encoder.parameters(), None)) is not None:
+            items = items.to(weight) if items.is_floating_point() else items.to(weight.device)
+        with evaluating(encoder):
+            items = encoder(items)
+    if not isinstance(items, Tensor) or items.ndim != 2:
+        found = tuple(items.shape) if isinstance(items, Tensor) else type(items).__name__
+        raise ValueError(f"The encoder of {name} must return [items, width] features, not {found}.")
+    return items.shape[1]

@@ -19,7 +19,8 @@ import yaml
 from torchcp import ConstrainedSpectralClustering
 from torchcp.data.base import BaseDataModule
 from torchcp.tasks import FineTuningTask
-from torchcp.tasks.guidance import Guidance, cluster_metrics
+from torchcp.tasks.metrics import cluster_metrics
+from torchcp.tasks.supervision import Supervision
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table
 from training.common.timing import timed
@@ -43,7 +44,7 @@ def frozen(config: Config) -> Row:
     data = read_data(config, raw=False)
     (train,), (test,) = (data.splits[name].sources.values() for name in ("train", "test"))
     model = ConstrainedSpectralClustering(len(data.classes), random_state=0)
-    clusters = model.fit(train, **Guidance.of(data, 0).whole).predict(test)
+    clusters = model.fit(train, **Supervision.of(data, 0).whole).predict(test)
     found = cluster_metrics(torch.tensor(clusters), data.splits["test"].labels)
     return [found["accuracy"], found["ari"], found["nmi"], ""]
 
