@@ -27,11 +27,11 @@ def hard(name):
 
 
 def targets(task):
-    if hasattr(task, "_loss"):
+    if hasattr(task, "_supervision"):
         return task._refresh.state_dict()["embeddings"]
     if hasattr(task, "_class_scores"):
         return task._class_scores
-    return (task._scores[0] if isinstance(task._scores, list) else task._scores).to_dense()
+    return task._scores[0].to_dense()
 
 
 def recall_in_batches(rank):

@@ -12,7 +12,7 @@ from torchcp import sample_pairs
 from torchcp.data import ImageTextDataModule, TensorDataModule
 from torchcp.encoders import embed
 from torchcp.tasks import ClusteringTask, RetrievalTask
-from torchcp.tasks.guidance import Guidance
+from torchcp.tasks.supervision import Supervision
 
 
 def test_retrieval_from_multi_labels():
@@ -50,9 +50,9 @@ def test_a_checkpoint_is_chosen_on_held_out_pairs_without_any_label(tmp_path):
     task = ClusteringTask(3, held_out=0.2)
     trainer(3, callbacks=best, enable_checkpointing=True).fit(task, data)
 
-    held = task._guidance.held
+    held = task._supervision.held
     assert len(held) == 60
-    assert not task._pairs.at(*held.T).any()
+    assert not task._loss.constraints.to_dense()[*held.T].any()
     clusters = ClusteringTask.load_from_checkpoint(best.best_model_path).eval()(sources(1.2))
     agree = (torch.eq(*each[held].T) for each in (clusters.argmax(dim=1), LABELS))
     assert best.best_model_score.item() == pytest.approx(cohen_kappa_score(*agree))
@@ -61,15 +61,15 @@ def test_a_checkpoint_is_chosen_on_held_out_pairs_without_any_label(tmp_path):
 def test_held_out_labels_are_hidden_and_weights_stay_with_their_pairs(tmp_path):
     data = TensorDataModule(sources(), LABELS)
     data.setup()
-    guidance = Guidance.of(data, 0.2)
-    hidden = (guidance.shown["partial_labels"] < 0).nonzero()[:, 0]
-    assert guidance.held[:, 0].unique().tolist() == hidden.tolist()
-    assert (len(hidden), guidance.score(LABELS), guidance.score(0 * LABELS)) == (30, 1, 0)
+    supervision = Supervision.of(data, 0.2)
+    hidden = (supervision.shown["partial_labels"] < 0).nonzero()[:, 0]
+    assert supervision.held[:, 0].unique().tolist() == hidden.tolist()
+    assert (len(hidden), supervision.score(LABELS), supervision.score(0 * LABELS)) == (30, 1, 0)
 
     (tmp_path / "pairs.csv").write_text("first,second,link,weight\n0,1,cannot,0.5\n0,3,must,0.25\n")
     data = TensorDataModule(sources(), pairs=tmp_path / "pairs.csv")
     data.setup()
-    shown = Guidance.of(data, 0).shown
+    shown = Supervision.of(data, 0).shown
     assert (shown["must_link_weight"], shown["cannot_link_weight"]) == (0.25, 0.5)
 
 

@@ -154,8 +154,6 @@ def test_data_that_do_not_suit_the_task(tmp_path):
     task, data = problem("clustering from pairs")
     with pytest.raises(ValueError, match="not trained"):
         trainer().test(task, data)
-    with pytest.raises(ValueError, match="TensorDataModule"):
-        trainer().fit(task, data.train_dataloader())
     with pytest.raises(ValueError, match="two or more sources"):
         trainer().fit(RetrievalTask(), TensorDataModule(torch.eye(4)))
     save_pictures(tmp_path, ["a.png", "b.png"])

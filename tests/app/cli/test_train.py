@@ -31,6 +31,7 @@ OPTIONS = {
     ],
     "banking77_fine_tune": ["--model.encoders.text={clip}", "--model.n_clusters=2"],
     "table": BOTH,
+    "fashion_mnist": ["--data.download=false", "--data.n_pairs=40", "--model.n_clusters=2"],
 }
 
 
@@ -52,10 +53,20 @@ def save_wikipedia(root):
         write(root / f"texts/t{row}.xml", f"<document><text>{kind} {row}</text></document>")
 
 
+def save_fashion(root):
+    root.mkdir(parents=True)
+    images, labels = np.random.default_rng(0).integers(256, size=(30, 28, 28)), np.arange(30) % 2
+    for part in ("train", "t10k"):
+        for name, array in {"images-idx3": images, "labels-idx1": labels}.items():
+            header = np.array([0x800 + array.ndim, *array.shape], ">i4").tobytes()
+            (root / f"{part}-{name}-ubyte").write_bytes(header + array.astype("u1").tobytes())
+
+
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     save_wikipedia(home / "wikipedia")
+    save_fashion(home / "FashionMNIST/raw")
     nested = [f"{kind}/{row}" for row, kind in enumerate(KINDS)]
     save_pictures(home / "pascal_sentences/dataset", [f"{name}.jpg" for name in nested])
     for name in nested:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchcp.constraints import Constraints
 from torchcp.graph import Graph, knn_graph
 from torchcp.graph.knn import Neighborhood
 from torchcp.graph.metrics import place, squared_distances
@@ -15,7 +14,6 @@ from torchcp.graph.settings import GraphSettings
 from torchcp.linalg.cells import Cells
 from torchcp.linalg.matrix import SparseMatrix
 from torchcp.linalg.tensors import as_matrix, full_precision
-from torchcp.propagation import E2CP
 from torchcp.propagation.affinity import adjust
 
 # In a larger graph, an item's neighbours are sought among this many around its cell.
@@ -23,8 +21,6 @@ _CANDIDATES, _CELL = 4096, 512
 # As in the estimator: features are compared by cosine from this width, along so many axes.
 _COSINE_FROM, _AXES = 50, 128
 _SAMPLE = 8192
-# Eq. 13 barely moves an edge unless the scores are amplified.
-_PAIR_ALPHA, _GAIN = 0.6, 10.0
 
 
 def bank_graph(points: Tensor, k: int) -> Graph:
@@ -60,13 +56,10 @@ def _near_neighbors(points: Tensor, k: int) -> Tensor:
 
 
 def with_pairs(graph: Graph, pairs: SparseMatrix) -> Graph:
-    """Return the graph as pairs among its items adjust it (eq. 13), and the must-links as edges."""
-    if not len(pairs.values):
-        return graph
-    edges, constraints = graph.entries, Constraints._from_entries(pairs, one_source=True)
-    scores = E2CP(_PAIR_ALPHA, route="truncated")(graph, constraints).at(edges.row, edges.col)
-    adjusted = edges.with_values(adjust(edges.values.clamp(max=1), (_GAIN * scores).clamp(-1, 1)))
-    return Graph((adjusted + pairs.where(pairs.values > 0)).symmetrized())
+    """Return the graph as pairs among its items adjust their own edges (eq. 13)."""
+    edges = graph.entries + pairs.with_values(torch.zeros_like(pairs.values))
+    weights = adjust(edges.values.clamp(max=1), pairs.at(edges.row, edges.col))
+    return Graph(edges.with_values(weights).where(weights > 0))
 
 
 def among(pairs: SparseMatrix, rows: Tensor) -> SparseMatrix:

@@ -81,6 +81,17 @@ class Propagator:
         wait = min(max(last, KN.get("soon", _SOONEST) * every), KN.get("late", _LATEST) * every)
         if self.clustering and (ready and bank.steps >= last + wait if last else ready or alone):
             self.cluster(members[0], self.features[0] if self.features and not last else None)
+        elif self.has_clusters and ready and bank.steps >= last + KN.get("em", 1e9):
+            from torchcp.losses.bank import terms
+            rows = members[0]; K = bank.n_columns
+            logs = (bank.predictions(rows, K) + 1e-4).log()
+            pairs = self.known[0].pairs.take_rows(rows)
+            logs.index_add_(0, pairs.row, terms.pair_likelihoods(pairs, bank.predictions(pairs.col, K), 0.01).log())
+            if KN.get("sk", 1):
+                for _ in range(20): logs -= logs.softmax(1).mean(0).log()
+            c = logs.argmax(1)
+            if KN.get("only"): c = c.where(torch.zeros_like(c).index_add_(0, pairs.row, (pairs.values > 0).long()) > 0, -1)
+            snapshot.clusters[rows] = c
 
     def _members(self, seen: list[Tensor]) -> tuple[list[Tensor], float]:
         sides = zip(self.sides, seen, seen[::-1], strict=True)

@@ -32,12 +32,12 @@ class Step:
         if not len(batch.rows):
             return {}
         chances, centres, weights = self._goal()
-        if centres is not None and len(every[-1 - self.side].seen_points[0]) > 1:
+        if centres is not None and len(every[-1 - self.side].sample[0]) > 1:
             found["embeddings"] = KN.get("emb", 1) * terms.embedding_term(
                 batch,
                 centres,
                 weights * self._correction(),
-                every[-1 - self.side].seen_points,
+                every[-1 - self.side].sample,
                 temperature=self.temperature,
                 one_source=len(every) == 1,
             )
@@ -85,7 +85,7 @@ class Step:
         """Multiply the propagated probabilities by the teacher's, and by what the pairs say."""
         logs, bank = (chances + KN.get("floor", _FLOOR)).log(), self.propagator.bank
         if (teacher := self.batch.teacher_logits) is not None:
-            members = self.propagator.targets[self.side].seen_points[0] + self.side * bank.shape[0]
+            members = self.propagator.targets[self.side].sample[0] + self.side * bank.shape[0]
             usual = bank.mean_prediction(members, teacher.shape[1])
             logs = logs + (teacher - usual.log())[:, self._columns]
         if self._pairs is not None and KN.get("msg", 1):

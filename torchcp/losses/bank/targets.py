@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchcp.linalg.topk import top_columns
 from torchcp.losses.bank.classes import certainty, one_hot, spread, KN
 from torchcp.losses.bank.known import Known
 from torchcp.losses.bank.links import Source, linked_centres
@@ -15,6 +16,8 @@ from torchcp.losses.bank.links import Source, linked_centres
 # An item outside the graph takes a weighted mean of the targets of its nearest members.
 _STAND_INS, _TEMPERATURE = 5, 0.1
 _LEAST_ALPHA, _MOST_ALPHA = 0.8, 0.99
+# Of a larger graph, a quarter stands for the whole in the softmax.
+_SAMPLE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Targets:
         """Spread Y. Labels that are ``given`` stay as they are; clusters are smoothed."""
         seeded = seeds.any(dim=1)
         alpha = alpha or (_alpha_for(seeded) if given else KN.get("ca", 0.8))
-        chances, reach = spread(own.adjusted, seeds, alpha, balance=given)
+        chances, reach = spread(own.adjusted, seeds, alpha, balance=given or KN.get('bal', 0))
         if given:
             chances, reach = chances.where(~seeded[:, None], seeds), reach.where(~seeded, 1)
         weights = reach * certainty(chances).where(~seeded | (not given), 1) * own.points.any(dim=1)
@@ -65,8 +68,8 @@ class Targets:
             return values, reach
         members = self.source.places
         closeness = torch.addmm(self._half_squares, places.float(), members.T, beta=-1)
-        closeness, nearest = closeness.topk(min(_STAND_INS, len(members)))
-        shares = (closeness / _TEMPERATURE).softmax(dim=1)
+        nearest = top_columns(closeness, min(_STAND_INS, len(members)))
+        shares = (closeness.gather(1, nearest) / _TEMPERATURE).softmax(dim=1)
         borrowed = (shares[:, None] @ self.values[nearest])[:, 0]
         reached = (shares * self.reach[nearest]).sum(dim=1) * places.any(dim=1)
         return values.where(slots[:, None] >= 0, borrowed), reach.where(slots >= 0, reached)
@@ -76,9 +79,11 @@ class Targets:
         return self.source.places.square().sum(dim=1) / 2
 
     @cached_property
-    def seen_points(self) -> tuple[Tensor, Tensor]:
-        """The rows and vectors of the members that had come."""
-        seen = self.source.points.any(dim=1)
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """The rows and vectors that a softmax runs over: an even sample of the members that came."""
+        (seen,) = self.source.points.any(dim=1).nonzero(as_tuple=True)
+        count = min(len(seen), max(len(seen) // 4, KN.get("sm", _SAMPLE)))
+        seen = seen[torch.arange(count, device=seen.device) * len(seen) // max(count, 1)]
         return self.source.rows[seen], self.source.points[seen]
 
 
