@@ -30,7 +30,10 @@ def test_pairs_count_once_with_their_larger_weight(size):
 
 
 def test_labels_are_merged_by_their_values():
-    a, b = Constraints.from_labels(["b", None, None, "c"]), Constraints.from_labels([*"ba", "b", -1])
+    a, b = (
+        Constraints.from_labels(["b", None, None, "c"]),
+        Constraints.from_labels([*"ba", "b", -1]),
+    )
     torch.testing.assert_close((a + b).to_dense(), Constraints.from_labels([*"babc"]).to_dense())
     first, second = torch.tensor([[[1, 0], [0, 0], [0, 1]], [[0, 1], [1, 0], [0, 0]]])
     total = Constraints.from_labels(first) + Constraints.from_labels(second)
@@ -52,7 +55,9 @@ def test_labels_and_pairs_in_any_order_spread_as_their_matrix_does(two, route):
     for total in (first + pairs + second, pairs + (second + first)):
         torch.testing.assert_close(total.to_dense(), z)
         found = layer(route=route)(*graphs, total).to_dense()
-        torch.testing.assert_close(found, expected, atol=0.01 if route == "truncated" else 1e-4, rtol=0)
+        torch.testing.assert_close(
+            found, expected, atol=0.01 if route == "truncated" else 1e-4, rtol=0
+        )
 
 
 def test_a_sum_keeps_the_labels_that_it_was_given_and_reports_its_pairs_contradictions():

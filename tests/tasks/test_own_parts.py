@@ -51,7 +51,9 @@ def test_an_own_module_learns_from_two_views_and_comes_back_from_a_checkpoint(ma
 
     images, encoder, seen = X.view(-1, 2, 3), module(), []
     before = copy.deepcopy(encoder[1].weight)
-    encoder.register_forward_pre_hook(lambda _, x: seen.append(x) if torch.is_grad_enabled() else None)
+    encoder.register_forward_pre_hook(
+        lambda _, x: seen.append(x) if torch.is_grad_enabled() else None
+    )
     views = [((x, x + 0.25),) for x in images]
     labelled = Constraints.from_labels(few_labels())
     task = make(3, encoders={"image": encoder}, encoder_lr=1e-3, constraints=labelled + PAIRS)

@@ -71,9 +71,15 @@ class TorchvisionDataModule(BaseDataModule):
         x = x[:, None] if x.ndim == 3 else x.movedim(3, 1)
         (labels,), numbers = encode_labels(torch.cat([torch.as_tensor(p.targets) for p in parts]))
         names = ("train", "test")
-        ids = [f"{name}/{row}" for name, part in zip(names, parts, strict=True) for row in range(len(part))]
+        ids = [
+            f"{name}/{row}"
+            for name, part in zip(names, parts, strict=True)
+            for row in range(len(part))
+        ]
         classes = [parts[0].classes[number] for number in numbers]
-        return Contents(Split({"image": x}, labels, ids), classes, torch.arange(len(x)) >= len(parts[0]))
+        return Contents(
+            Split({"image": x}, labels, ids), classes, torch.arange(len(x)) >= len(parts[0])
+        )
 
     def setup(self, stage: str | None = None) -> None:
         """Read and split the set, once for all stages."""

@@ -216,7 +216,9 @@ class Task(LightningModule):
             for name, width in sizes["widths"].items()
         )
         self.register_buffer("started", torch.zeros(()))  # Not a bool, which has no average.
-        self._build(list(sizes["widths"].values()), sizes.get("n_items", 0), sizes.get("n_classes", 0))
+        self._build(
+            list(sizes["widths"].values()), sizes.get("n_items", 0), sizes.get("n_classes", 0)
+        )
         self._sizes = sizes
         self.train(self.training)
 

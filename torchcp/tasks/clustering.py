@@ -26,8 +26,8 @@ class ClusteringTask(GuidedTask):
         n_clusters: The number of clusters.
         dim: The most dimensions that the projection keeps.
         alpha: How far constraints spread, in (0, 1).
-        score_weight: The weight of the loss's term for the embeddings; the given pairs have 1.
-        cut_weight: That of its term for the head, toward the cut of the adjusted affinity.
+        score_weight, cut_weight: Their sum is the weight of the loss's term toward the propagated
+            clusters. At 0 the given pairs alone train the head.
         noise: As for :class:`Task`.
         **options: Those of :class:`GuidedTask` and :class:`Task`.
 
@@ -98,7 +98,7 @@ class ClusteringTask(GuidedTask):
             embeddings = self.projection(features)
         loss._fill(embeddings, self._logits(embeddings) * (not first))
         if first:
-            self.head.start_from(embeddings, loss.snapshot.clusters.clamp(min=0))
+            self.head.start_from(embeddings, loss.pseudo_labels().argmax(dim=1))
 
     def _end_epoch(self, *, last: bool) -> None:
         if self._supervision.can_judge:
@@ -113,9 +113,9 @@ class ClusteringTask(GuidedTask):
                 heads["teacher"] = self._project(mild)
                 heads["teacher_logits"] = self._logits(heads["teacher"])
         terms = self._loss._terms(projected, batch["index"], **heads)
-        scores, cut, pairs = (terms.pop(name, 0.0) for name in ("embeddings", "head", "pairs"))
-        self._log_losses({"pairs": pairs, "scores": scores, "cut": cut}, len(projected))
-        return pairs + self.score_weight * scores + self.cut_weight * cut + sum(terms.values())
+        head, pairs = (terms.pop(name, 0.0) for name in ("head", "pairs"))
+        self._log_losses({"pairs": pairs, "scores": head}, len(projected))
+        return pairs + (self.score_weight + self.cut_weight) * head + sum(terms.values())
 
     def _load_from_state_dict(self, stored: Any, prefix: str, *rest: Any) -> None:
         stored.pop(f"{prefix}memory", None)  # Until version 4; the loss's bank has its place.

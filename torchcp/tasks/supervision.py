@@ -58,7 +58,9 @@ class Supervision:
         must = torch.arange(len(every)) < len(whole["must_link"])
         held = hold_out(must.long(), torch.ones_like(must), share, seed)
         kept = dict(zip(_KINDS, (~held[must], ~held[~must]), strict=True))
-        shown = {kind + end: whole[kind + end][kept[kind]] for kind in kept for end in ("", "_weight")}
+        shown = {
+            kind + end: whole[kind + end][kept[kind]] for kind in kept for end in ("", "_weight")
+        }
         return cls(whole, whole | shown, every[held], must[held])
 
     @classmethod
@@ -88,7 +90,9 @@ class Supervision:
         linked = Constraints.from_pairs(**pairs, size=size)
         if labels is None:
             return linked
-        return Constraints.from_labels(labels) + linked if pairs else Constraints.from_labels(labels)
+        return (
+            Constraints.from_labels(labels) + linked if pairs else Constraints.from_labels(labels)
+        )
 
     def score(self, clusters: Tensor) -> float:
         """Return :func:`pair_ari` of the training items' clusters on the held-out pairs."""
@@ -112,5 +116,7 @@ def _from_labels(labels: Tensor, seed: int) -> dict[str, Tensor]:
         return {"partial_labels": labels}
     known = int(is_labelled(labels).sum())
     count = min(_PAIRS_PER_ITEM * known, math.comb(known, 2))
-    pairs = dict(zip(_KINDS, sample_pairs(labels, count, generator=make_generator(seed)), strict=True))
+    pairs = dict(
+        zip(_KINDS, sample_pairs(labels, count, generator=make_generator(seed)), strict=True)
+    )
     return pairs | {f"{kind}_weight": torch.ones(len(each)) for kind, each in pairs.items()}

@@ -2,7 +2,7 @@
 
     python -m training.accuracy.from_pairs [METHOD…] [--pairs 1000 5000] [--seeds 0 1 2]
 
-Each of 3,000 steps takes 64 of the 60,000 images, 12 must-links and 12 cannot-links. A cell is the
+Each of 3,000 steps takes 64 of the 60,000 images, 16 must-links and 16 cannot-links. A cell is the
 accuracy on the test set, under the best matching of clusters to classes.
 """
 
@@ -19,7 +19,7 @@ from torchcp.tasks.metrics import cluster_metrics
 from training.common import pixels
 from training.common.tables import print_table
 
-STEPS, ITEMS, PER_KIND = 3000, 60_000, 12
+STEPS, ITEMS, PER_KIND = 3000, 60_000, 16
 
 
 def pooled(x: Tensor) -> Tensor:
@@ -43,7 +43,9 @@ def pairs_alone(data: pixels.Images, must: Tensor, cannot: Tensor) -> Tensor:
     model, linked = pixels.Network(), (torch.arange(2 * PER_KIND) < PER_KIND).float()
 
     def step(index: Tensor) -> Tensor:
-        first, second = model(data.strong(index[64:]))[1].softmax(dim=1).unflatten(0, (-1, 2)).unbind(1)
+        first, second = (
+            model(data.strong(index[64:]))[1].softmax(dim=1).unflatten(0, (-1, 2)).unbind(1)
+        )
         return binary_cross_entropy((first * second).sum(dim=1).clamp(max=1), linked)
 
     pixels.train(model, step, batches(must, cannot))

@@ -48,7 +48,9 @@ class Images(NamedTuple):
         x = x.add_(1e-4).log_().mul_((0.5 * gamma).exp().view(-1, 1, 1, 1)).exp_()
         corner = torch.randint(SIDE - 9, (2, len(index), 1))
         rows, cols = ((corner <= _ALONG) & (corner + 10 > _ALONG)).float()
-        x *= (1 - rows[:, None, :, None] * cols[:, None, None]) * (1 + 0.3 * light).view(-1, 1, 1, 1)
+        x *= (1 - rows[:, None, :, None] * cols[:, None, None]) * (1 + 0.3 * light).view(
+            -1, 1, 1, 1
+        )
         return x.clamp_(max=1)
 
     def _mirrored(self, index: Tensor) -> Tensor:

@@ -146,7 +146,9 @@ def _mislabelled(labels: Any, rows: Tensor, known: Known) -> Tensor:
     if labels is None:
         return torch.zeros_like(rows, dtype=torch.bool)
     if known.codes is None:
-        raise ValueError("labels are checked against constraints with one label an item. Omit them.")
+        raise ValueError(
+            "labels are checked against constraints with one label an item. Omit them."
+        )
     labels = labels if isinstance(labels, Tensor) else copy_labels(labels)
     if getattr(labels, "shape", (len(labels),)) != rows.shape:
         raise ValueError(f"labels must hold one label for each of the {len(rows)} embeddings.")
@@ -154,7 +156,9 @@ def _mislabelled(labels: Any, rows: Tensor, known: Known) -> Tensor:
     if isinstance(labels, Tensor) and known.numbered:
         labels, expected = labels.to(rows.device), known.columns.to(rows.device)[codes]
         return (codes != UNLABELLED) & ~blanks(labels) & ~labels.isnan() & (labels != expected)
-    pairs = zip(labels.tolist() if isinstance(labels, Tensor) else labels, codes.tolist(), strict=True)
+    pairs = zip(
+        labels.tolist() if isinstance(labels, Tensor) else labels, codes.tolist(), strict=True
+    )
     wrong = [code >= 0 and not is_blank(x) and x != known.classes[code] for x, code in pairs]
     return torch.tensor(wrong, dtype=torch.bool, device=rows.device)
 

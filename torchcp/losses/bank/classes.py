@@ -18,7 +18,6 @@ _FAINT = 0.05
 # How much the logarithms of estimated sizes vary when the classes are of one size.
 _CHANCE_VARIANCE = 0.3
 _FLOOR = 1e-4
-import os; KN = eval("dict(%s)" % os.environ.get("KN", ""))
 
 
 def one_hot(codes: Tensor, count: int) -> Tensor:
@@ -26,37 +25,46 @@ def one_hot(codes: Tensor, count: int) -> Tensor:
     return (codes[:, None] == torch.arange(count, device=codes.device)).float()
 
 
-def spread(graph: Graph, seeds: Tensor, alpha: float, *, balance: bool) -> tuple[Tensor, Tensor]:
+def spread(graph: Graph, seeds: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
     """Return ``[items, classes]`` probabilities from PY, and how well each item is reached.
 
-    With ``balance``, the number of a class's labels says nothing of its size, which is estimated.
+    The number of a class's seeds says nothing of its size, which is estimated.
     """
     scores = propagate_seeds(graph, seeds, alpha, tol=TOLERANCE).clamp_(min=0)
-    scores = normalize(scores, p=1, dim=0) if balance else scores
+    scores = normalize(scores, p=1, dim=0)
     # P carries more to an item with many edges, in proportion to the root of their weight.
     mass = scores.sum(dim=1) / graph.entries.row_sums().sqrt().clamp(min=1e-20)
-    reach = mass / (mass + KN.get("faint", _FAINT) * mass.mean()).clamp(min=1e-30)
+    reach = mass / (mass + _FAINT * mass.mean()).clamp(min=1e-30)
     shares = normalize(scores, p=1, eps=1e-30).add_(_FLOOR)
-    chances = normalize(shares ** KN.get("power", _POWER), p=1)
-    if balance:
-        sizes = _sizes(shares) * (seeds.sum(dim=0) > 0)
-        for _ in range(10):  # Sinkhorn: rescale columns and rows in turn.
-            chances = normalize(chances * (sizes / (reach @ chances).clamp(min=1e-20)), p=1)
-    return chances, reach
+    sizes = _estimated_sizes(shares) * seeds.any(dim=0)
+    return balanced(shares**_POWER, sizes, reach), reach
 
 
-def _sizes(shares: Tensor) -> Tensor:
-    """Estimate the classes' sizes by EM, as for a shift of priors (Saerens et al., 2002).
+def balanced(chances: Tensor, sizes: Tensor, weights: Tensor) -> Tensor:
+    """Rescale columns and rows in turn (Sinkhorn), toward weighted column sums like ``sizes``."""
+    chances = normalize(chances, p=1, eps=1e-30)
+    for _ in range(10):
+        totals = normalize(weights @ chances, p=1, dim=0).clamp(min=1e-12)
+        chances = normalize(chances * (sizes / totals), p=1, eps=1e-30)
+    return chances
 
-    Sizes that differ no more than chance explains are taken to be equal.
-    """
+
+def _estimated_sizes(shares: Tensor) -> Tensor:
+    """Return the classes' shares by EM, as for a shift of priors (Saerens et al., 2002)."""
     # Propagation is surer than it is right, and would feed its own estimate.
     likelihoods, even = shares ** (2 / 3), shares.shape[0] / shares.shape[1]
-    sizes = torch.ones_like(shares[0])
+    counts = torch.ones_like(shares[0])
     for _ in range(20):
-        sizes = sizes * (likelihoods.T @ (likelihoods @ sizes).reciprocal()) + even / 4
-    by_chance = (KN.get("cv", _CHANCE_VARIANCE) / sizes.log().var(correction=0)).clamp(max=1) ** 2
-    return ((1 - by_chance) * sizes.log()).softmax(dim=0)
+        sizes = counts + even / 4
+        counts = sizes * (likelihoods.T @ (likelihoods @ sizes).reciprocal())
+    return credible_sizes(counts)
+
+
+def credible_sizes(counts: Tensor) -> Tensor:
+    """Return shares that are equal unless the counts differ by more than chance explains."""
+    logs = (counts + counts.mean() / 4).clamp(min=1e-20).log()
+    by_chance = (_CHANCE_VARIANCE / logs.var(correction=0)).clamp(max=1) ** 2
+    return ((1 - by_chance) * logs).softmax(dim=0)
 
 
 def certainty(chances: Tensor) -> Tensor:

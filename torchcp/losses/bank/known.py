@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -35,6 +36,16 @@ class Known:
     n_columns: int
     numbered: bool
     labelled: float
+
+    @cached_property
+    def must_links(self) -> SparseMatrix | None:
+        return None if self.pairs is None else self.pairs.where(self.pairs.values > 0)
+
+    @cached_property
+    def must_linked(self) -> Tensor:
+        """``[items]``: whether each is in a must-link."""
+        none = torch.zeros_like(self.z.row_groups, dtype=torch.bool)
+        return none if self.must_links is None else none.index_fill(0, self.must_links.row, True)
 
     def has_label(self, rows: Tensor) -> Tensor:
         if self.codes is not None:

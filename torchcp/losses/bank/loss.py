@@ -290,7 +290,9 @@ class PropagationLoss(nn.Module):
         own = {name: value for name, value in vars(self).items() if name not in derived}
         parts = ("bank", "snapshot")
         own["_modules"] = {k: v for k, v in self._modules.items() if k not in parts}
-        state = {k: v for x in parts for k, v in getattr(self, x).state_dict(prefix=f"{x}.").items()}
+        state = {
+            k: v for x in parts for k, v in getattr(self, x).state_dict(prefix=f"{x}.").items()
+        }
         packed = storage.pack(self._constraints)
         return {"version": VERSION, "attributes": own, "constraints": packed, "state": state}
 

@@ -62,7 +62,7 @@ class Bank(State):
 
     def update(self, batches: list[Batch], *, gather: bool = True) -> None:
         """Move each source's rows halfway to their new directions, and those of the other ranks."""
-        news = torch.cat([torch.cat([each.mild, _likeliest(each)], dim=1) for each in batches])
+        news = torch.cat([_news(each) for each in batches])
         rows = torch.cat([each.rows + at * self.shape[0] for at, each in enumerate(batches)])
         news, rows = self._exchange(news.float(), rows) if gather else (news.float(), rows)
         times = self.clock + 1 + torch.arange(len(rows), device=rows.device)
@@ -109,7 +109,9 @@ class Snapshot(State):
     Attributes:
         rows: ``[sources, graph size]``: the members of the graph, and then −1.
         points: ``[sources, graph size, width]``: their vectors at that time.
-        clusters: ``[items]``: each item's cluster, or −1.
+        clusters: ``[items, 3]``: each item's likeliest clusters by the estimator.
+        chances: Their probabilities, or 0 for an item that it has not seen.
+        seeds: ``[items]``: the cluster of each must-linked or labelled item, and else −1.
         scale: How far the loss has set in, from 0 to 1.
         features_alone: Whether the bank was still too empty to join the features' graph.
         clustered_at: The step at which the clusters were found, or 0.
@@ -119,6 +121,8 @@ class Snapshot(State):
     rows: Tensor
     points: Tensor
     clusters: Tensor
+    chances: Tensor
+    seeds: Tensor
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(**_empty_snapshot(0, 0, 0, 0, device))
@@ -147,12 +151,19 @@ class Snapshot(State):
         self.features_alone, self.clustered_at = bool(alone), int(step)
 
 
-def _likeliest(batch: Batch) -> Tensor:
-    """Return the largest probabilities and their columns side by side, or zeros without logits."""
-    if (predictions := batch.predictions) is None:
-        return batch.directions.new_zeros(len(batch.rows), 2 * GUESSES)
-    top = predictions.topk(min(GUESSES, predictions.shape[1]))
-    return torch.cat([pad(x.to(predictions), (0, GUESSES - x.shape[1])) for x in top], dim=1)
+def likeliest(chances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row's three largest probabilities and their columns, padded with zeros."""
+    values, columns = chances.topk(min(GUESSES, chances.shape[1]))
+    missing = (0, GUESSES - values.shape[1])
+    return pad(values, missing), pad(columns, missing)
+
+
+def _news(batch: Batch) -> Tensor:
+    """Return what a batch writes in the bank, side by side."""
+    mild, predictions = batch.mild, batch.predictions
+    if predictions is None:
+        return pad(mild, (0, 2 * GUESSES))
+    return torch.cat([mild, *likeliest(predictions)], dim=1)
 
 
 def _empty_bank(size: int, width: int, device: torch.device) -> dict[str, Tensor]:
@@ -166,4 +177,8 @@ def _empty_snapshot(
 ) -> dict[str, Tensor]:
     rows = torch.full((n_sources, room), -1, device=device)
     points = rows.new_zeros(n_sources, room, width, dtype=torch.float32)
-    return {"rows": rows, "points": points, "clusters": rows.new_full((size,), -1)}
+    clusters = {
+        "clusters": rows.new_zeros(size, GUESSES),
+        "chances": points.new_zeros(size, GUESSES),
+    }
+    return {"rows": rows, "points": points, "seeds": rows.new_full((size,), -1)} | clusters

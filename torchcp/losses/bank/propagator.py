@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchcp.constraints import Constraints
 from torchcp.graph import Graph
-from torchcp.losses.bank.classes import one_hot, KN
-from torchcp.losses.bank.clusters import find_clusters
+from torchcp.losses.bank.classes import one_hot
+from torchcp.losses.bank.clusters import agreed_clusters, find_clusters
 from torchcp.losses.bank.exchange import from_first_rank
 from torchcp.losses.bank.graphs import among, bank_graph, feature_graph, with_pairs
 from torchcp.losses.bank.known import Known
@@ -23,8 +24,8 @@ from torchcp.runtime.randomness import make_generator, shuffled
 _ONSET = 0.25
 # Once the items have come so many times each, the missing ones may never come.
 _REPEATS = 4
-# The clusters are found anew after as many steps as have passed, within these many refreshes.
-_SOONEST, _LATEST = 4, 12
+# In refreshes: how long the head learns new clusters before it has a say, and how long they last.
+_SETTLING, _LIFE = 2, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,9 @@ class Propagator:
 
     @property
     def sides(self) -> list[Known]:
-        two = len(self.bank.sizes) == 2 if len(self.bank.vectors) else not self.known[0].z.one_source
+        two = (
+            len(self.bank.sizes) == 2 if len(self.bank.vectors) else not self.known[0].z.one_source
+        )
         return self.known[: 1 + two]
 
     @property
@@ -66,8 +69,10 @@ class Propagator:
         rest_may_not_come = bank.clock >= min(
             len(bank.vectors), _REPEATS * int(bank.last_seen.count_nonzero())
         )
-        share = 1 if rest_may_not_come else share
-        full = all(len(x) >= min(len(y), self.graph_size) for x, y in zip(members, seen, strict=True))
+        share = 1 if rest_may_not_come or self.has_clusters else share
+        full = all(
+            len(x) >= min(len(y), self.graph_size) for x, y in zip(members, seen, strict=True)
+        )
         ready = share == 1 and (full or rest_may_not_come)
         if alone := bool(self.features) and not ready:
             order = (1 + shuffled(len(x), make_generator(0), x.device) for x in seen)
@@ -76,57 +81,66 @@ class Propagator:
             return
         snapshot.take(members, bank.vectors.split(bank.sizes))
         snapshot.scale, snapshot.features_alone = ((share - _ONSET) / (1 - _ONSET)) ** 2, alone
-        self._warn_if_unconstrained(members)
-        last = snapshot.clustered_at
-        wait = min(max(last, KN.get("soon", _SOONEST) * every), KN.get("late", _LATEST) * every)
-        if self.clustering and (ready and bank.steps >= last + wait if last else ready or alone):
-            self.cluster(members[0], self.features[0] if self.features and not last else None)
-        elif self.has_clusters and ready and bank.steps >= last + KN.get("em", 1e9):
-            from torchcp.losses.bank import terms
-            rows = members[0]; K = bank.n_columns
-            logs = (bank.predictions(rows, K) + 1e-4).log()
-            pairs = self.known[0].pairs.take_rows(rows)
-            logs.index_add_(0, pairs.row, terms.pair_likelihoods(pairs, bank.predictions(pairs.col, K), 0.01).log())
-            if KN.get("sk", 1):
-                for _ in range(20): logs -= logs.softmax(1).mean(0).log()
-            c = logs.argmax(1)
-            if KN.get("only"): c = c.where(torch.zeros_like(c).index_add_(0, pairs.row, (pairs.values > 0).long()) > 0, -1)
-            snapshot.clusters[rows] = c
+        if rest_may_not_come:
+            self._warn_if_idle(members)
+        if self.clustering and (ready or alone):
+            self._update_clusters(members[0], every)
 
     def _members(self, seen: list[Tensor]) -> tuple[list[Tensor], float]:
-        sides = zip(self.sides, seen, seen[::-1], strict=True)
-        chosen = [choose_members(side.z, *times, self.graph_size) for side, *times in sides]
+        first = [side.z for side in self.sides]
+        if self.has_clusters and not first[0].by_label:  # Cannot-links are no seeds.
+            first = [Constraints._from_entries(self.known[0].must_links, one_source=True)]  # type: ignore[arg-type]
+        sides = zip(first, seen, seen[::-1], strict=True)
+        chosen = [choose_members(*each, self.graph_size) for each in sides]
         members, filled = zip(*(chosen[:1] * 2 if self.shared else chosen), strict=True)
         return list(members), min(filled)
 
-    def _warn_if_unconstrained(self, members: list[Tensor]) -> None:
-        z = self.known[0].z
+    def _warn_if_idle(self, members: list[Tensor]) -> None:
+        known, z = self.known[0], self.known[0].z
         core = z.core.take_rows(z.row_groups[members[0]].unique())
-        present = torch.isin(core.col, z.col_groups[members[-1]])
-        if (z.core.values > 0).any() and not (present & (core.values > 0)).any():
-            warnings.warn(
-                "No label or must-link is among the items that PropagationLoss has seen, so it "
-                "has nothing to spread. Are the constraints over the set that is trained on?",
-                stacklevel=1,
-            )
-
-    def cluster(self, rows: Tensor, features: Tensor | None) -> None:
-        """Cluster the features if given, and else the bank."""
-        bank, snapshot = self.bank, self.snapshot
-        if len(rows) < bank.n_columns:
+        present = torch.isin(core.col, z.col_groups[members[-1]]) & (core.values > 0)
+        if (z.core.values > 0).any() and not present.any():
+            problem = "no label or must-link, so it has nothing to spread"
+        elif known.labelled < 0.5 and known.has_label(members[0]).all():
+            problem = "labelled items alone, so it has nothing to spread their labels to"
+        else:
             return
-        seen = bank.last_seen > 0
+        warnings.warn(
+            f"PropagationLoss has seen {problem}. Train on all the items that the constraints are "
+            "over, or build constraints over those that you train on.",
+            stacklevel=1,
+        )
+
+    def _update_clusters(self, rows: Tensor, every: int) -> None:
+        bank, snapshot, known = self.bank, self.snapshot, self.known[0]
+        first, age = not snapshot.clustered_at, bank.steps - snapshot.clustered_at
+        if len(rows) < bank.n_columns or (snapshot.features_alone and not first):
+            return
+        if first or age >= _LIFE * every:
+            self._cluster(rows, self.features[0] if first and self.features else None)
+        if not first and age >= _SETTLING * every:
+            agreed = agreed_clusters(bank, rows, known, snapshot.flip_rate)
+            agreed = agreed.where(known.must_linked[rows], snapshot.seeds[rows])
+            snapshot.replace(seeds=snapshot.seeds.index_put((rows,), agreed))
+
+    def _cluster(self, rows: Tensor, features: Tensor | None) -> None:
+        """Cluster the features if they are given, and else the bank."""
+        bank, snapshot = self.bank, self.snapshot
         guesses = bank.guesses[:, 0].where(bank.chances[:, 0] > 0, -1)
         x = bank.vectors if features is None else features
-        clusters, flip_rate = find_clusters(x, rows, self.known[0], guesses, bank.n_columns)
-        clusters = clusters.where(seen, -1) if features is None else clusters
-        snapshot.replace(clusters=from_first_rank(clusters))
-        snapshot.clustered_at, snapshot.flip_rate = bank.steps, flip_rate
+        found = find_clusters(x, rows, self.known[0], guesses, bank.n_columns)
+        seen = (bank.last_seen > 0) | (features is not None)
+        snapshot.replace(
+            clusters=from_first_rank(found.clusters),
+            chances=from_first_rank(found.chances * seen[:, None]),
+            seeds=from_first_rank(found.seeds.where(seen, -1)),
+        )
+        snapshot.clustered_at, snapshot.flip_rate = bank.steps, float(found.flip_rate)
 
     @cached_property
     def targets(self) -> list[Targets]:
         """Each source's targets from the snapshot; none until there is one."""
-        if not self.snapshot.scale:
+        if not self.snapshot.scale or self.clustering != self.has_clusters:
             return []
         with torch.inference_mode(False), torch.no_grad():
             sources = self._sources()
@@ -138,12 +152,16 @@ class Propagator:
 
     def _targets(self, own: Source, other: Source, known: Known) -> Targets:
         if self.has_clusters:
-            seeds = one_hot(self.snapshot.clusters[own.rows], self.bank.n_columns)
-            return Targets.of_classes(own, known, seeds, self.alpha, given=False)
-        if known.codes is None or self.clustering:
+            snapshot, rows = self.snapshot, own.rows
+            seeds = one_hot(snapshot.seeds[rows], self.bank.n_columns)
+            prior = torch.zeros_like(seeds).scatter_add_(
+                1, snapshot.clusters[rows], snapshot.chances[rows]
+            )
+            return Targets.of_classes(own, known, seeds, self.alpha, prior)
+        if known.codes is None:
             return Targets.of_links(own, other, known, self.alpha)
         seeds = one_hot(known.codes[own.rows], len(known.classes))
-        return Targets.of_classes(own, known, seeds, self.alpha, given=True)
+        return Targets.of_classes(own, known, seeds, self.alpha)
 
     def places(self, side: int, rows: Tensor) -> Tensor:
         """Return where some items lie, in the space in which the graph was built."""
@@ -158,18 +176,24 @@ class Propagator:
 
     def _sources(self) -> list[Source]:
         members, known = self.snapshot.members(), self.known[0]
-        k = self.n_neighbors or (KN.get("k", 7) if known.z.by_label else 10)
+        k = self.n_neighbors or (7 if known.z.by_label else 10)
         alone = self.snapshot.features_alone and bool(self.features)
         graphs = [[] if alone else [bank_graph(points, k)] for _, points in members]
         graphs = [graphs[0] + graphs[1]] if self.shared else graphs
-        for side, each in enumerate(graphs if self.features and (alone or KN.get("join", 1)) else ()):
-            each.append(feature_graph(self._features(side, members[side][0]), KN.get("fk", k)))
+        for side, each in enumerate(graphs if self.features else ()):
+            each.append(feature_graph(self._features(side, members[side][0]), k))
         joined = [Graph(sum((x.entries for x in rest), first.entries)) for first, *rest in graphs]
         sources = [
             Source(rows, points, self._features(side, rows) if alone else points, graph, graph)
             for side, ((rows, points), graph) in enumerate(zip(members, joined * 2, strict=False))
         ]
-        if known.z.one_source and known.pairs is not None and (known.z.by_label or self.has_clusters) and KN.get("adj", 1):
+        if (
+            known.z.one_source
+            and known.pairs is not None
+            and (known.z.by_label or self.has_clusters)
+        ):
             pairs = among(known.pairs, members[0][0])
-            return [each._replace(adjusted=with_pairs(each.graph, pairs)) for each in sources[:1]] + sources[1:]
+            return [
+                each._replace(adjusted=with_pairs(each.graph, pairs)) for each in sources[:1]
+            ] + sources[1:]
         return sources

@@ -76,7 +76,7 @@ def _label_agreement(targets: Targets, codes: Tensor, n_classes: int) -> Tensor:
     for fold in range(_FOLDS):
         held = folds == fold
         shown = seeds * ~held[:, None]
-        chances, reach = spread(targets.source.adjusted, shown, targets.alpha, balance=True)
+        chances, reach = spread(targets.source.adjusted, shown, targets.alpha)
         hits.append(((chances.argmax(dim=1) == codes) & (reach > 0))[held])
     return torch.cat(hits).float().mean()
 

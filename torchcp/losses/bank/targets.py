@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchcp.linalg.topk import top_columns
-from torchcp.losses.bank.classes import certainty, one_hot, spread, KN
+from torchcp.losses.bank.classes import certainty, spread
+from torchcp.losses.bank.clusters import blended
 from torchcp.losses.bank.known import Known
 from torchcp.losses.bank.links import Source, linked_centres
 
@@ -42,21 +43,30 @@ class Targets:
 
     @classmethod
     def of_links(cls, own: Source, other: Source, known: Known, alpha: float | None) -> Self:
-        alpha = alpha or (_alpha_for(known.has_label(own.rows)) if known.z.by_label else 0.8)
+        alpha = alpha or (
+            _alpha_for(known.has_label(own.rows)) if known.z.by_label else _LEAST_ALPHA
+        )
         centres, trust = linked_centres(own, other, known.z, alpha)
         return cls(own, _slots(own, known), centres, trust, None, alpha)
 
     @classmethod
     def of_classes(
-        cls, own: Source, known: Known, seeds: Tensor, alpha: float | None, *, given: bool
+        cls,
+        own: Source,
+        known: Known,
+        seeds: Tensor,
+        alpha: float | None,
+        prior: Tensor | None = None,
     ) -> Self:
-        """Spread Y. Labels that are ``given`` stay as they are; clusters are smoothed."""
-        seeded = seeds.any(dim=1)
-        alpha = alpha or (_alpha_for(seeded) if given else KN.get("ca", 0.8))
-        chances, reach = spread(own.adjusted, seeds, alpha, balance=given or KN.get('bal', 0))
-        if given:
-            chances, reach = chances.where(~seeded[:, None], seeds), reach.where(~seeded, 1)
-        weights = reach * certainty(chances).where(~seeded | (not given), 1) * own.points.any(dim=1)
+        """Spread Y. Labels stay as they are. Clusters are mixed with the estimator's ``prior``."""
+        alpha = alpha or _alpha_for(seeds.sum(dim=1))
+        chances, reach = spread(own.adjusted, seeds, alpha)
+        if prior is None:
+            given = seeds.any(dim=1)
+            chances, reach = chances.where(~given[:, None], seeds), reach.where(~given, 1)
+        else:
+            chances, reach = blended(chances, reach, seeds, prior)
+        weights = reach * certainty(chances) * own.points.any(dim=1)
         means = normalize(chances * weights[:, None], p=1, dim=0).T @ own.points
         return cls(own, _slots(own, known), chances, reach, means, alpha)
 
@@ -82,7 +92,7 @@ class Targets:
     def sample(self) -> tuple[Tensor, Tensor]:
         """The rows and vectors that a softmax runs over: an even sample of the members that came."""
         (seen,) = self.source.points.any(dim=1).nonzero(as_tuple=True)
-        count = min(len(seen), max(len(seen) // 4, KN.get("sm", _SAMPLE)))
+        count = min(len(seen), max(len(seen) // 4, _SAMPLE))
         seen = seen[torch.arange(count, device=seen.device) * len(seen) // max(count, 1)]
         return self.source.rows[seen], self.source.points[seen]
 

@@ -10,6 +10,8 @@ from torchcp.linalg.matrix import SparseMatrix
 from torchcp.losses.bank.batch import Batch
 
 _VIEW_TEMPERATURE = 0.2
+# Even where no pair has shown to be wrong, one that the head cannot fit costs only so much.
+_LEAST_FLIP_RATE = 0.01
 # Keeps the logarithm of a row's share finite where its weight is 0.
 _TINY = 1e-20
 
@@ -39,12 +41,12 @@ def embedding_term(
     return (weights[:, None] * (total - (scaled * centres[:, None]).sum(dim=2))).mean()
 
 
-def view_term(batch: Batch, weights: Tensor) -> Tensor:
+def view_term(batch: Batch) -> Tensor:
     """Return InfoNCE between each item and its own teacher, among the batch's other items."""
     logits = batch.directions @ batch.mild.T / _VIEW_TEMPERATURE
     repeats = (batch.rows[:, None] == batch.rows).fill_diagonal_(False)
     logs = logits.masked_fill(repeats[:, None], -math.inf).log_softmax(dim=2)
-    return -(weights * logs.diagonal(dim1=0, dim2=2)).mean()
+    return -logs.diagonal(dim1=0, dim2=2).mean()
 
 
 def head_term(logs: Tensor, chances: Tensor, weights: Tensor) -> Tensor:
@@ -63,5 +65,5 @@ def pair_likelihoods(pairs: SparseMatrix, partners: Tensor, flip_rate: float) ->
 
     A link of weight 0 is a coin's toss.
     """
-    pull = pairs.values[:, None].to(partners) * (1 - 2 * flip_rate)
+    pull = pairs.values[:, None].to(partners) * (1 - 2 * min(max(flip_rate, _LEAST_FLIP_RATE), 0.5))
     return torch.addcmul((1 - pull) / 2, pull, partners)
