@@ -66,7 +66,7 @@ def overlay(labelled: Linked, pairs: SparseMatrix) -> Linked:
 
 
 def _single_out(groups: Tensor, items: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Give each of the ``items`` a new group. Return all groups, and the one that each came from."""
+    """Give each of the ``items`` a new group. Return the groups, and where each came from."""
     items = items.unique()
     numbers = torch.arange(count + len(items), device=groups.device)
     return groups.index_put((items,), numbers[count:]), torch.cat([numbers[:count], groups[items]])

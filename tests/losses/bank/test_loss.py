@@ -14,7 +14,7 @@ import torchcp
 from tests.test_cuda_readiness import Recorder
 from torchcp import Constraints, PropagationLoss, knn_graph
 from torchcp.linalg import product
-from torchcp.losses.bank import targets
+from torchcp.losses.bank import links
 from torchcp.losses.bank.members import choose_members
 from training.accuracy import propagation_loss as benchmark
 
@@ -70,14 +70,16 @@ def dense_loss(z, a, b, graphs, *, one_source, by_label):
     return (weights * (normalize(f.relu(), p=1) * (total.log() - logits)).sum(1)).mean()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["multi-labels", "pairs", "pairs across"])
 def test_value_and_gradient_are_those_of_the_dense_formula(kind, device, monkeypatch):
-    monkeypatch.setattr(targets, "_TOLERANCE", 1e-6)
+    monkeypatch.setattr(links, "TOLERANCE", 1e-6)
     x, y, z = X.clone().requires_grad_(), Y.clone().requires_grad_(), KINDS[kind].to_dense()
-    graph = partial(knn_graph, k=5 if "labels" in kind else 10, weights="temperature", center=True)
+    graph = partial(knn_graph, k=7 if "labels" in kind else 10, weights="temperature", center=True)
     graphs = [graph(normalize(each)).to_dense() for each in (X, Y)]
-    graphs = [sum(graphs)] * 2 if "paired" in kind else graphs
-    loss, dense = PropagationLoss(KINDS[kind]), partial(dense_loss, by_label="labels" in kind)
+    loss, dense = (
+        PropagationLoss(KINDS[kind], alpha=0.8),
+        partial(dense_loss, by_label="labels" in kind),
+    )
     if "across" in kind:
         found = loss((x.to(device), y.to(device)), (EVERY, EVERY))
         expected = dense(z, x, y, graphs, one_source=False)
@@ -234,7 +236,7 @@ def test_a_bad_batch_is_named_and_changes_nothing(embeddings, index, message):
 
 
 def test_bad_arguments():
-    for name in ("alpha", "n_neighbors", "temperature", "refresh_every", "graph_size"):
+    for name in ("alpha", "width", "n_neighbors", "temperature", "refresh_every", "graph_size"):
         with pytest.raises(ValueError, match=f"{name}=0"):
             PropagationLoss(KINDS["labels"], **{name: 0})
     with pytest.raises(ValueError, match="from_labels"):

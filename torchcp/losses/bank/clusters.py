@@ -1,7 +1,7 @@
 """Clusters that take the place of labels, for a head that learns from pairs.
 
-The estimator cuts the adjusted graph into clusters. Must-linked items then follow the head, as their
-partners correct it, and spread as labels do. They decide where a cluster has enough of them.
+The estimator cuts the adjusted graph into clusters. Must-linked items then follow the head, as
+their partners correct it, and spread as labels do. They decide where a cluster has enough of them.
 """
 
 import warnings
@@ -51,11 +51,11 @@ def find_clusters(x: Tensor, rows: Tensor, known: Known, guesses: Tensor, count:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model = ConstrainedSpectralClustering(count, random_state=0)
         model.fit(x[rows], **fit_arguments(known, rows))
-    parts = (torch.as_tensor(model.predict_proba(each)) for each in x.split(_AT_ONCE))
+    parts = (torch.from_numpy(model.predict_proba(each)) for each in x.split(_AT_ONCE))
     chances, clusters = (
         torch.cat(each).to(x.device) for each in zip(*map(likeliest, parts), strict=True)
     )
-    best = clusters[:, 0].index_put((rows,), torch.as_tensor(model.labels_).to(clusters))
+    best = clusters[:, 0].index_put((rows,), torch.from_numpy(model.labels_).to(clusters))
     shared = (best * count + guesses)[guesses >= 0].bincount(minlength=count**2)
     matched = linear_sum_assignment(shared.view(count, count).cpu(), maximize=True)[1]
     columns = torch.as_tensor(matched, device=x.device)

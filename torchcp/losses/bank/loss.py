@@ -14,13 +14,13 @@ from torchcp.losses.bank import storage
 from torchcp.losses.bank.batch import Batch, read_batches
 from torchcp.losses.bank.graphs import read_features
 from torchcp.losses.bank.known import read_constraints
+from torchcp.losses.bank.members import any_order
 from torchcp.losses.bank.memory import VERSION, Bank, Snapshot
 from torchcp.losses.bank.propagator import Propagator
 from torchcp.losses.bank.readout import metrics, pseudo_labels
 from torchcp.losses.bank.step import Step
 from torchcp.runtime.devices import refuse_mps
 from torchcp.runtime.errors import check_count
-from torchcp.runtime.randomness import make_generator, shuffled
 from torchcp.runtime.storage import check_version
 
 
@@ -164,16 +164,18 @@ class PropagationLoss(nn.Module):
     def _terms(self, embeddings: Any, index: Any, **more: Any) -> dict[str, Tensor]:
         batches = read_batches(embeddings, index, self._known, **more)
         self._admit(batches)
+        drawn = None
         if self.training and torch.is_grad_enabled():
             with torch.no_grad():
-                self._remember(batches)
+                drawn = self._remember(batches)
                 if self._refresh_is_due():
                     self._refresh()
         # A gradient of 0, and not none, reaches whatever has no target yet: DDP insists on one.
         learning = [x for each in batches for x in (each.directions, each.logits) if x is not None]
         total = {"embeddings": 0 * torch.stack([x.sum() for x in learning]).sum()}
         for side, batch in enumerate(batches):
-            for name, term in Step(self._propagator, batch, side, self.temperature).terms().items():
+            step = Step(self._propagator, batch, side, self.temperature, drawn)
+            for name, term in step.terms().items():
                 total[name] = total.get(name, 0) + term
         return total
 
@@ -191,13 +193,13 @@ class PropagationLoss(nn.Module):
         if self.bank.device != device:
             self.to(device)
 
-    def _remember(self, batches: list[Batch], *, gather: bool = True) -> None:
+    def _remember(self, batches: list[Batch], *, gather: bool = True) -> Tensor:
         if not len(self.bank.vectors):
             self._allocate(len(batches), batches[0].directions.shape[2])
-        before = self.bank.n_columns
-        self.bank.update(batches, gather=gather)
+        before, drawn = self.bank.n_columns, self.bank.update(batches, gather=gather)
         if self.bank.n_columns != before:
             self._current = None
+        return drawn
 
     def _refresh_is_due(self) -> bool:
         """At first the bank changes fast, so the steps are 1, 2, 3, 4, 6, 8, 12, 16 and so on."""
@@ -215,7 +217,7 @@ class PropagationLoss(nn.Module):
 
         With ``logits``, the columns are clusters even where there are labels.
         """
-        order = shuffled(len(embeddings), make_generator(0), embeddings.device)
+        order = any_order(len(embeddings), embeddings.device)
         logits, self._always_clusters = (None, False) if logits is None else (logits[order], True)
         self._admit(batches := read_batches(embeddings[order], order, self._known, logits=logits))
         self._allocate(1, embeddings.shape[1])

@@ -1,8 +1,13 @@
 """Which items of the bank are in the graph. A bound on their number bounds the cost of a step."""
 
+import torch
 from torch import Tensor
 
 from torchcp.constraints import Constraints
+from torchcp.runtime.randomness import make_generator, shuffled
+
+# Not a seed that users choose: if it had shuffled their sorted data, it would sort them again.
+_SEED = 7919
 
 
 def choose_members(
@@ -27,6 +32,11 @@ def choose_members(
     priority = last_seen.index_add(0, first, times.sign() * last_seen.max())
     members = priority.topk(min(size, int(last_seen.count_nonzero()))).indices
     return members, float(times.count_nonzero() / (groups >= 0).sum().clamp(1, size // 2))
+
+
+def any_order(size: int, device: torch.device) -> Tensor:
+    """Return a random order of all items, the same on every rank, in place of their arrival."""
+    return shuffled(size, make_generator(_SEED), device)
 
 
 def _latest(groups: Tensor, times: Tensor, count: int) -> Tensor:

@@ -60,8 +60,12 @@ class Bank(State):
                 "PropagationLoss of its own."
             )
 
-    def update(self, batches: list[Batch], *, gather: bool = True) -> None:
-        """Move each source's rows halfway to their new directions, and those of the other ranks."""
+    def update(self, batches: list[Batch], *, gather: bool = True) -> Tensor:
+        """Move each source's rows halfway to their new directions, and those of the other ranks.
+
+        Returns:
+            The rows of the bank that all ranks have drawn.
+        """
         news = torch.cat([_news(each) for each in batches])
         rows = torch.cat([each.rows + at * self.shape[0] for at, each in enumerate(batches)])
         news, rows = self._exchange(news.float(), rows) if gather else (news.float(), rows)
@@ -74,9 +78,10 @@ class Bank(State):
         self.chances[rows], self.guesses[rows] = chances, guesses.long()
         self.clock, self.steps = self.clock + len(rows), self.steps + 1
         self.n_columns = max(self.n_columns, *(each.n_columns for each in batches))
+        return rows
 
     def predictions(self, rows: Tensor, n_columns: int) -> Tensor:
-        """Return the head's latest ``[rows, columns]`` probabilities; even ones for unseen items."""
+        """Return the head's latest ``[rows, columns]`` probabilities, even if it has none."""
         chances = self.chances[rows]
         rest = (1 - chances.sum(dim=1, keepdim=True)).clamp(min=0) / n_columns
         return rest.repeat(1, n_columns).scatter_add_(1, self.guesses[rows], chances)

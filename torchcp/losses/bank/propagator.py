@@ -15,10 +15,9 @@ from torchcp.losses.bank.exchange import from_first_rank
 from torchcp.losses.bank.graphs import among, bank_graph, feature_graph, with_pairs
 from torchcp.losses.bank.known import Known
 from torchcp.losses.bank.links import Source
-from torchcp.losses.bank.members import choose_members
+from torchcp.losses.bank.members import any_order, choose_members
 from torchcp.losses.bank.memory import Bank, Snapshot
 from torchcp.losses.bank.targets import Targets
-from torchcp.runtime.randomness import make_generator, shuffled
 
 # With a smaller share of the constraints in the graph, all items gather around those few.
 _ONSET = 0.25
@@ -75,7 +74,7 @@ class Propagator:
         )
         ready = share == 1 and (full or rest_may_not_come)
         if alone := bool(self.features) and not ready:
-            order = (1 + shuffled(len(x), make_generator(0), x.device) for x in seen)
+            order = (1 + any_order(len(x), x.device) for x in seen)
             members, share = self._members(list(order))[0], 1
         if share <= _ONSET or min(map(len, members)) < 2:
             return

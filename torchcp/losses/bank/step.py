@@ -21,10 +21,13 @@ _FLOOR = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Step:
+    """``drawn`` holds the bank's rows of all ranks' batches, or nothing outside training."""
+
     propagator: Propagator
     batch: Batch
     side: int
     temperature: float
+    drawn: Tensor | None
 
     def terms(self) -> dict[str, Tensor]:
         """Return those of the terms that the batch and the targets so far allow."""
@@ -106,7 +109,11 @@ class Step:
 
     def _correction(self) -> Tensor:
         """Let labelled items count as in the training set, however often a sampler draws them."""
-        labelled, usual = self._known.has_label(self.batch.rows), self._known.labelled
-        share = labelled.float().mean()
+        known, size = self._known, self._known.z.shape[0]
+        labelled, usual = known.has_label(self.batch.rows), known.labelled
+        offset = self.side * self.propagator.bank.shape[0]
+        rows = self.batch.rows if self.drawn is None else self.drawn - offset
+        own = (rows >= 0) & (rows < size)
+        share = (known.has_label(rows.clamp(0, size - 1)) & own).sum() / own.sum()
         odds_ratio = (usual * (1 - share) + _FLOOR**2) / ((1 - usual) * share + _FLOOR**2)
         return odds_ratio.clamp(max=1).where(labelled, 1)

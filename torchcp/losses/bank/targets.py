@@ -90,7 +90,7 @@ class Targets:
 
     @cached_property
     def sample(self) -> tuple[Tensor, Tensor]:
-        """The rows and vectors that a softmax runs over: an even sample of the members that came."""
+        """The rows and vectors that a softmax runs over: a sample of the members that came."""
         (seen,) = self.source.points.any(dim=1).nonzero(as_tuple=True)
         count = min(len(seen), max(len(seen) // 4, _SAMPLE))
         seen = seen[torch.arange(count, device=seen.device) * len(seen) // max(count, 1)]
