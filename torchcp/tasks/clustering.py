@@ -89,6 +89,7 @@ class ClusteringTask(GuidedTask):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Without a label")  # The clusters need none.
             loss = PropagationLoss(constraints, alpha=self.alpha, graph_size=_GRAPH_SIZE)
+        loss._always_clusters = True  # Some clusters may have no labels.
         if self._use(loss):
             return
         if first := not self.started:

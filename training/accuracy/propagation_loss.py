@@ -1,6 +1,6 @@
 """What PropagationLoss adds to a plain loop: the first tables of docs/results-training.md.
 
-    python -m training.accuracy.propagation_loss labels|pairs [SET…] [--batch 64] [--seeds 3]
+    python -m training.accuracy.propagation_loss labels|pairs|head [SET…] [--batch 64] [--seeds 3]
 
 A small network learns from stored features for 400 steps, and a quarter of the items is held out.
 """
@@ -14,6 +14,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from sklearn.metrics import adjusted_rand_score
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
 
@@ -30,6 +31,8 @@ SETS = {
     "DTD": ("clip/dtd", "features", 4),
     "Caltech-101": ("clip/caltech101", "features", 2),
     "Flowers": ("clip/oxford_flowers", "features", 2),
+    "HWU64": ("collections/hwu64", "features", 3),
+    "UCF101": ("clip/ucf101", "features", 3),
 }
 STEPS, WIDTH, NEAREST = 400, 64, 50
 # From a batch's embeddings, class logits and row numbers to a loss.
@@ -169,7 +172,33 @@ def propagated(data: Problem, batch: int, steps: int, **options: float) -> float
     return map_among(model(data.test_x), data.test_classes)
 
 
-TABLES = {
+def estimated(data: Problem, batch: int, steps: int) -> float:
+    must, cannot = torchcp.sample_pairs(data.classes, len(data.x))
+    model = torchcp.ConstrainedSpectralClustering(int(data.classes.max()) + 1, random_state=0)
+    found = model.fit(data.x, must_link=must, cannot_link=cannot).predict(data.test_x)
+    return adjusted_rand_score(data.test_classes, found)
+
+
+def linear_head(data: Problem, batch: int, steps: int, *, pairs_alone: bool = False) -> float:
+    """Return the ARI of a clustering head that learns from one random pair an item."""
+    x, pairs = data.x, torchcp.sample_pairs(data.classes, len(data.x))
+    loss = torchcp.PropagationLoss(torchcp.Constraints.from_pairs(*pairs, size=len(x)))
+    head = nn.Linear(x.shape[1], int(data.classes.max()) + 1)
+
+    def step(index: Tensor) -> Tensor:
+        terms = loss._terms(x[index], index, logits=head(x[index]))
+        return terms["pairs"] if pairs_alone else torch.stack([*terms.values()]).sum()
+
+    descend(head, map(step, shuffled(len(x), batch, steps)))
+    return adjusted_rand_score(data.test_classes, head(data.test_x).argmax(dim=1))
+
+
+TABLES: dict[str, dict[str, Callable[..., float]]] = {
+    "head": {
+        "Estimator": estimated,
+        "The given pairs alone": partial(linear_head, pairs_alone=True),
+        "`PropagationLoss`": linear_head,
+    },
     "labels": {name: partial(accuracy, make) for name, make in EXTRAS.items()},
     "pairs": {
         "Frozen features": frozen,

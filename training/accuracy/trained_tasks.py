@@ -32,15 +32,6 @@ from training.common.tables import print_table
 Method = Callable[[BaseDataModule], list[float]]
 
 
-class PairsAlone(ClusteringTask):
-    """The same model on the given pairs, started from the clusters of the unadjusted graph."""
-
-    def _cluster(self, embeddings: Tensor) -> torchcp.ConstrainedSpectralClustering:
-        plain = {"gain": 0, "trust": False, "refine": False, "random_state": 0}
-        pairs = {"must_link": self._data.must_link, "cannot_link": self._data.cannot_link}
-        return torchcp.ConstrainedSpectralClustering(8, **plain).fit(embeddings, **pairs)
-
-
 class GivenAlone(RetrievalTask):
     """The same model on the given labels, or on each item's own partner."""
 
@@ -154,10 +145,10 @@ def report(
 
 def clustering(seeds: int) -> Iterator[list[str]]:
     yield ["Pairs", "Method", "Training images", "Unseen images"]
-    unpropagated = partial(PairsAlone, 8, score_weight=0, cut_weight=0)
+    unpropagated = partial(ClusteringTask, 8, score_weight=0, cut_weight=0)
     methods: dict[str, Method] = {
         "Estimator, no training": cluster_untrained,
-        "Trained, no propagation": partial(cluster_trained, unpropagated),
+        "The task, on the given pairs alone": partial(cluster_trained, unpropagated),
         "`ClusteringTask`": partial(cluster_trained, partial(ClusteringTask, 8)),
     }
     for n_pairs in (2400, 300):

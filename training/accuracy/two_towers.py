@@ -4,6 +4,7 @@ python -m training.accuracy.two_towers [--seeds 3]
 """
 
 import argparse
+from functools import partial
 from statistics import mean
 from typing import Any
 
@@ -18,7 +19,7 @@ from torchcp.data.split import hold_out
 from training.common.quiet import quiet_trainer
 from training.common.tables import print_table
 
-EPOCHS = 20
+EPOCHS, NOISE = 20, 0.08
 
 
 class Tower(nn.Module):
@@ -68,13 +69,15 @@ class Contrastive(nn.Module):
         )
 
 
-def mean_map(make: Any, noise: float, seed: int) -> float:
+def mean_map(make: Any, features: bool, seed: int) -> float:
     torch.manual_seed(seed)
     data = WikipediaDataModule(batch_size=128)
     data.setup()
     train, test = data.splits["train"], data.splits["test"]
     labels = train.labels.where(hold_out(train.labels, train.labels >= 0, 0.1, seed), -1)
-    model = TwoTowers(train.sources, make(torchcp.Constraints.from_labels(labels, labels)), noise)
+    roots = {"features": [x.float().sqrt() for x in train.sources.values()]} if features else {}
+    loss = make(torchcp.Constraints.from_labels(labels, labels), **roots)
+    model = TwoTowers(train.sources, loss, NOISE)
     quiet_trainer(max_epochs=EPOCHS, enable_checkpointing=False).fit(model, data)
     images, texts = (normalize(x.detach()) for x in model.eval()(test.sources))
     ways = images @ texts.T, texts @ images.T
@@ -86,10 +89,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     seeds = range(parser.parse_args().seeds)
     methods = {
-        "`PropagationLoss`": (torchcp.PropagationLoss, 0.08),
-        "The same without noise": (torchcp.PropagationLoss, 0.0),
-        "The loss, nothing spread": (lambda z: torchcp.PropagationLoss(z, alpha=1e-20), 0.08),
-        "Contrastive loss": (Contrastive, 0.08),
+        "`PropagationLoss` with `features`": (torchcp.PropagationLoss, True),
+        "`PropagationLoss`": (torchcp.PropagationLoss, False),
+        "The loss, nothing spread": (partial(torchcp.PropagationLoss, alpha=1e-20), False),
+        "Contrastive loss": (Contrastive, False),
     }
     rows = ([name, mean(mean_map(*how, seed) for seed in seeds)] for name, how in methods.items())
     print_table(["Loss", "Mean MAP"], rows)

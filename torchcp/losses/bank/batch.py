@@ -12,6 +12,8 @@ from torchcp.constraints.labels import UNLABELLED, blanks, copy_labels, is_blank
 from torchcp.linalg.tensors import as_float, as_tensor, first_true
 from torchcp.losses.bank.known import Known
 
+_DIRECTIONS = {"directions", "teacher"}
+
 
 class Batch(NamedTuple):
     """One source's part of a batch.
@@ -34,7 +36,7 @@ class Batch(NamedTuple):
     def mild(self) -> Tensor:
         """What goes into the bank: the teacher's directions, or else the mean of the views."""
         if self.teacher is None:
-            return normalize(self.directions.detach().mean(dim=1))
+            return _mean_direction(self.directions)
         return self.teacher
 
     @property
@@ -49,6 +51,11 @@ class Batch(NamedTuple):
         if self.teacher_logits is not None:
             return self.teacher_logits.softmax(dim=1)
         return None if self.logits is None else self.logits.detach().softmax(dim=2).mean(dim=1)
+
+
+def _mean_direction(views: Tensor) -> Tensor:
+    views = views.detach()
+    return views[:, 0] if views.shape[1] == 1 else normalize(views.mean(dim=1))
 
 
 def read_batches(embeddings: Any, index: Any, known: list[Known], **more: Any) -> list[Batch]:
@@ -98,10 +105,10 @@ def _read(embeddings: Any, index: Any, known: Known, labels: Any = None, **more:
             stacklevel=1,
         )
         rows, given = rows[usable], {name: each[usable] for name, each in given.items()}
-    for name in given.keys() & {"directions", "teacher"}:
+    for name in given.keys() & _DIRECTIONS:
         given[name] = given[name] / given[name].norm(dim=2, keepdim=True)
     if "teacher" in given:
-        given["teacher"] = normalize(given["teacher"].detach().mean(dim=1))
+        given["teacher"] = _mean_direction(given["teacher"])
     if "teacher_logits" in given:
         given["teacher_logits"] = given["teacher_logits"].detach().mean(dim=1)
     return Batch(rows=rows, **given)
@@ -134,11 +141,10 @@ def _companions(views: Tensor, **more: Any) -> dict[str, Tensor]:
 
 
 def _usable(given: dict[str, Tensor]) -> Tensor:
-    fine = []
-    for name, each in given.items():
-        lengths = each.detach().norm(dim=2)
-        fine.append((lengths.isfinite() & ((lengths > 0) | name.endswith("logits"))).all(dim=1))
-    return torch.stack(fine).all(dim=0)
+    lengths = {name: each.detach().norm(dim=2) for name, each in given.items()}
+    # The logarithm of 0 is not finite either.
+    sizes = [each.log() if name in _DIRECTIONS else each for name, each in lengths.items()]
+    return torch.cat(sizes, dim=1).isfinite().all(dim=1)
 
 
 def _mislabelled(labels: Any, rows: Tensor, known: Known) -> Tensor:

@@ -33,14 +33,14 @@ class PropagationLoss(nn.Module):
     then has a distribution tᵢ over the bank, with classes one qᵢ over those, and a weight wᵢ. The
     loss is the batch's mean of
 
-        wᵢ H(tᵢ, softmaxⱼ cos(zᵢ, bⱼ) / τ)         always
-        + wᵢ H(qᵢ, softmax(logitsᵢ))               with ``logits``
-        − Σⱼ log P(link of i and j | logitsᵢ)      with ``logits`` and pairs
-        + u InfoNCE(zᵢ, teacherᵢ)                  with ``teacher``; u falls from 1 to 0
+        wᵢ H(tᵢ, softmaxⱼ cos(zᵢ, bⱼ) / τ)      unless a clustering head learns
+        + 0.5 wᵢ H(qᵢ, softmax(logitsᵢ))        with ``logits``
+        − 2.5 log P(i's pairs | logitsᵢ)        with ``logits`` and pairs
+        + u InfoNCE(zᵢ, teacherᵢ)               with ``teacher``; u falls from 1 to 0 by step 1,200
 
-    where H is the cross-entropy. docs/training.md defines each part. The bank follows the module's
-    device and is in its ``state_dict``. It changes only in training mode with gradients on, and
-    then every DDP rank must make the call.
+    where H is the cross-entropy; the manual's page on training defines each part. The bank follows
+    the module's device and is in its ``state_dict``. It changes only in training mode with
+    gradients on, and then every DDP rank must make the call.
 
     Args:
         constraints: Labels, pairs or their sum over the whole training set, with no balancing.
@@ -95,7 +95,8 @@ class PropagationLoss(nn.Module):
         self.alpha, self.n_neighbors, self.temperature = alpha, n_neighbors, temperature
         self.refresh_every, self.graph_size = refresh_every, graph_size
         self.paired = _has_the_same_labels(constraints) if paired is None else paired
-        self._features, self._always_clusters = read_features(features, constraints.shape), False
+        self._features = read_features(features, constraints.shape)
+        self._always_clusters = False  # Whether the columns are clusters even with labels.
         self._start(constraints)
         if width is not None:
             two = paired or not constraints.one_source or len(self._features) == 2
@@ -213,17 +214,12 @@ class PropagationLoss(nn.Module):
     @full_precision
     @torch.no_grad()
     def _fill(self, embeddings: Tensor, logits: Tensor | None = None) -> None:
-        """Start over from the whole training set, as if a long run had seen it.
-
-        With ``logits``, the columns are clusters even where there are labels.
-        """
+        """Start from the whole training set, as if a long run had seen it."""
         order = any_order(len(embeddings), embeddings.device)
-        logits, self._always_clusters = (None, False) if logits is None else (logits[order], True)
+        logits = None if logits is None else logits[order]
         self._admit(batches := read_batches(embeddings[order], order, self._known, logits=logits))
-        self._allocate(1, embeddings.shape[1])
         self._remember(batches, gather=False)
-        # Past the early, frequent refreshes.
-        self.bank.steps, self.snapshot.clustered_at = 12 * self.refresh_every, 0
+        self.bank.steps = 4 * self.refresh_every  # Past the early, frequent refreshes.
         self._refresh()
 
     @property

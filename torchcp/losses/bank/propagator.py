@@ -25,6 +25,8 @@ _ONSET = 0.25
 _REPEATS = 4
 # In refreshes: how long the head learns new clusters before it has a say, and how long they last.
 _SETTLING, _LIFE = 2, 12
+# Fewer neighbours spare small classes. Pairs have to be joined up along the graph.
+_LABEL_NEIGHBORS, _PAIR_NEIGHBORS = 7, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +51,8 @@ class Propagator:
 
     @property
     def sides(self) -> list[Known]:
-        two = (
-            len(self.bank.sizes) == 2 if len(self.bank.vectors) else not self.known[0].z.one_source
-        )
-        return self.known[: 1 + two]
+        z, bank = self.known[0].z, self.bank
+        return self.known[: len(bank.sizes) if len(bank.vectors) else 2 - z.one_source]
 
     @property
     def shared(self) -> bool:
@@ -65,13 +65,10 @@ class Propagator:
         seen = list(bank.last_seen.split(bank.sizes))
         seen = [torch.minimum(*seen)] * 2 if self.shared else seen
         members, share = self._members(seen)
-        rest_may_not_come = bank.clock >= min(
-            len(bank.vectors), _REPEATS * int(bank.last_seen.count_nonzero())
-        )
+        n_seen = int(bank.last_seen.count_nonzero())
+        rest_may_not_come = bank.clock >= min(len(bank.vectors), _REPEATS * n_seen)
         share = 1 if rest_may_not_come or self.has_clusters else share
-        full = all(
-            len(x) >= min(len(y), self.graph_size) for x, y in zip(members, seen, strict=True)
-        )
+        full = [len(x) for x in members] == [min(size, self.graph_size) for size in bank.sizes]
         ready = share == 1 and (full or rest_may_not_come)
         if alone := bool(self.features) and not ready:
             order = (1 + any_order(len(x), x.device) for x in seen)
@@ -87,8 +84,9 @@ class Propagator:
 
     def _members(self, seen: list[Tensor]) -> tuple[list[Tensor], float]:
         first = [side.z for side in self.sides]
-        if self.has_clusters and not first[0].by_label:  # Cannot-links are no seeds.
-            first = [Constraints._from_entries(self.known[0].must_links, one_source=True)]  # type: ignore[arg-type]
+        must = self.known[0].must_links
+        if self.has_clusters and must is not None and not first[0].by_label:
+            first = [Constraints._from_entries(must, one_source=True)]  # The seeds to be.
         sides = zip(first, seen, seen[::-1], strict=True)
         chosen = [choose_members(*each, self.graph_size) for each in sides]
         members, filled = zip(*(chosen[:1] * 2 if self.shared else chosen), strict=True)
@@ -151,20 +149,22 @@ class Propagator:
 
     def _targets(self, own: Source, other: Source, known: Known) -> Targets:
         if self.has_clusters:
-            snapshot, rows = self.snapshot, own.rows
-            seeds = one_hot(snapshot.seeds[rows], self.bank.n_columns)
-            prior = torch.zeros_like(seeds).scatter_add_(
-                1, snapshot.clusters[rows], snapshot.chances[rows]
-            )
+            seeds = one_hot(self.snapshot.seeds[own.rows], self.bank.n_columns)
+            clusters, chances = self.snapshot.clusters[own.rows], self.snapshot.chances[own.rows]
+            prior = torch.zeros_like(seeds).scatter_add_(1, clusters, chances)
             return Targets.of_classes(own, known, seeds, self.alpha, prior)
         if known.codes is None:
             return Targets.of_links(own, other, known, self.alpha)
         seeds = one_hot(known.codes[own.rows], len(known.classes))
         return Targets.of_classes(own, known, seeds, self.alpha)
 
+    @property
+    def _features_alone(self) -> bool:
+        return self.snapshot.features_alone and bool(self.features)
+
     def places(self, side: int, rows: Tensor) -> Tensor:
         """Return where some items lie, in the space in which the graph was built."""
-        if self.snapshot.features_alone and self.features:
+        if self._features_alone:
             return self._features(side, rows)
         return self.bank.vectors[rows + side * self.bank.shape[0]]
 
@@ -174,25 +174,24 @@ class Propagator:
         return self.features[min(side, len(self.features) - 1)][rows]
 
     def _sources(self) -> list[Source]:
-        members, known = self.snapshot.members(), self.known[0]
-        k = self.n_neighbors or (7 if known.z.by_label else 10)
-        alone = self.snapshot.features_alone and bool(self.features)
-        graphs = [[] if alone else [bank_graph(points, k)] for _, points in members]
-        graphs = [graphs[0] + graphs[1]] if self.shared else graphs
-        for side, each in enumerate(graphs if self.features else ()):
-            each.append(feature_graph(self._features(side, members[side][0]), k))
-        joined = [Graph(sum((x.entries for x in rest), first.entries)) for first, *rest in graphs]
-        sources = [
-            Source(rows, points, self._features(side, rows) if alone else points, graph, graph)
-            for side, ((rows, points), graph) in enumerate(zip(members, joined * 2, strict=False))
-        ]
-        if (
-            known.z.one_source
-            and known.pairs is not None
-            and (known.z.by_label or self.has_clusters)
-        ):
-            pairs = among(known.pairs, members[0][0])
-            return [
-                each._replace(adjusted=with_pairs(each.graph, pairs)) for each in sources[:1]
-            ] + sources[1:]
+        members = self.snapshot.members()
+        sources: list[Source] = []
+        for side, (rows, points) in enumerate(members):
+            places = self._features(side, rows) if self._features_alone else points
+            graphs = sources[0][3:] if side and self.shared else self._graphs(side, members)
+            sources.append(Source(rows, points, places, *graphs))
         return sources
+
+    def _graphs(self, side: int, members: list[tuple[Tensor, Tensor]]) -> tuple[Graph, Graph]:
+        """Return a source's graph, and the same as the pairs adjust it."""
+        known, rows = self.known[side], members[side][0]
+        k = self.n_neighbors or (_LABEL_NEIGHBORS if known.z.by_label else _PAIR_NEIGHBORS)
+        banks = [] if self._features_alone else members if self.shared else [members[side]]
+        parts = [bank_graph(points, k).entries for _, points in banks]
+        if self.features:
+            parts.append(feature_graph(self._features(side, rows), k).entries)
+        graph = Graph(sum(parts[1:], parts[0]))
+        # Without classes or clusters, the pairs are Z and not a part of the graph.
+        if known.pairs is None or not (known.z.by_label or self.has_clusters):
+            return graph, graph
+        return graph, with_pairs(graph, among(known.pairs, rows)) if known.z.one_source else graph

@@ -93,11 +93,9 @@ class Step:
         every = self.propagator.targets
         if len((members := every[-1 - self.side].sample)[0]) < 2:
             return {}
-        options = {"temperature": self.temperature, "one_source": len(every) == 1}
-        weights = weights * self._correction()
-        return {
-            "embeddings": terms.embedding_term(self.batch, centres, weights, members, **options)
-        }  # type: ignore[arg-type]
+        weights, alone = weights * self._correction(), len(every) == 1
+        term = terms.embedding_term(self.batch, centres, weights, members, self.temperature, alone)
+        return {"embeddings": term}
 
     def _pair_term(self, logs: Tensor, pairs: SparseMatrix) -> Tensor:
         """A pair's items are seldom in one batch, so the partner has its latest prediction."""

@@ -15,15 +15,17 @@ from torchcp.losses.bank.known import Known
 from torchcp.losses.bank.links import Source, linked_centres
 
 # An item outside the graph takes a weighted mean of the targets of its nearest members.
-_STAND_INS, _TEMPERATURE = 5, 0.1
+_STAND_INS, _TEMPERATURE = 3, 0.1
 _LEAST_ALPHA, _MOST_ALPHA = 0.8, 0.99
-# Of a larger graph, a quarter stands for the whole in the softmax.
+# Of a larger graph, a quarter stands for the whole at every step.
 _SAMPLE = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
     """Each member's probabilities of the classes or clusters, or without those, its centre.
+
+    Pickles of release 0.3.0 name this class, and :mod:`storage` reads the rows that they put in it.
 
     Attributes:
         source: The members.
@@ -76,25 +78,31 @@ class Targets:
         values, reach = self.values[slots], self.reach[slots]
         if len(self.values) == len(self.slots):
             return values, reach
-        members = self.source.places
-        closeness = torch.addmm(self._half_squares, places.float(), members.T, beta=-1)
-        nearest = top_columns(closeness, min(_STAND_INS, len(members)))
-        shares = (closeness.gather(1, nearest) / _TEMPERATURE).softmax(dim=1)
+        chosen, members, half_squares = self._stand_ins
+        closeness = torch.addmm(half_squares, places.float(), members, beta=-1)
+        best = top_columns(closeness, min(_STAND_INS, len(chosen)))
+        nearest = chosen[best]
+        shares = (closeness.gather(1, best) / _TEMPERATURE).softmax(dim=1)
         borrowed = (shares[:, None] @ self.values[nearest])[:, 0]
         reached = (shares * self.reach[nearest]).sum(dim=1) * places.any(dim=1)
         return values.where(slots[:, None] >= 0, borrowed), reach.where(slots >= 0, reached)
 
     @cached_property
-    def _half_squares(self) -> Tensor:
-        return self.source.places.square().sum(dim=1) / 2
+    def _stand_ins(self) -> tuple[Tensor, Tensor, Tensor]:
+        chosen = _thinned(self.slots[self.source.rows])
+        places = self.source.places[chosen]
+        return chosen, places.T, places.square().sum(dim=1) / 2
 
     @cached_property
     def sample(self) -> tuple[Tensor, Tensor]:
         """The rows and vectors that a softmax runs over: a sample of the members that came."""
-        (seen,) = self.source.points.any(dim=1).nonzero(as_tuple=True)
-        count = min(len(seen), max(len(seen) // 4, _SAMPLE))
-        seen = seen[torch.arange(count, device=seen.device) * len(seen) // max(count, 1)]
+        seen = _thinned(self.source.points.any(dim=1).nonzero()[:, 0])
         return self.source.rows[seen], self.source.points[seen]
+
+
+def _thinned(slots: Tensor) -> Tensor:
+    count = min(len(slots), max(len(slots) // 4, _SAMPLE))
+    return slots[torch.arange(count, device=slots.device) * len(slots) // max(count, 1)]
 
 
 def _alpha_for(labelled: Tensor) -> float:

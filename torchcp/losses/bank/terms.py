@@ -21,7 +21,6 @@ def embedding_term(
     centres: Tensor,
     weights: Tensor,
     members: tuple[Tensor, Tensor],
-    *,
     temperature: float,
     one_source: bool,
 ) -> Tensor:
