@@ -70,6 +70,14 @@ def test_names_and_feedback(run):
     assert after > before + 5
 
 
+def test_training_from_pixels(run):
+    printed = run("training_from_pixels")
+    plain, propagated = numbers(r"alone: (\S+)\. .*loss: (\S+)\.\n", printed)
+    first, last = numbers(r"Pseudo-labels: (\S+) at first, (\S+)", printed)
+    assert propagated > plain + 0.05
+    assert last > first
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_has_a_test_no_outputs_and_sound_links(path):
     notebook = nbformat.read(path, as_version=4)
