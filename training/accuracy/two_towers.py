@@ -49,9 +49,27 @@ class TwoTowers(lightning.LightningModule):
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         return self.loss(self(batch), (batch["index"], batch["index"]))
 
+    def ranked(self, z: Tensor) -> Tensor:
+        return normalize(z)
+
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), 3e-3)
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)]
+
+
+class WithHead(TwoTowers):
+    """The same with one linear head for both towers, whose probabilities rank."""
+
+    def __init__(self, sources: dict[str, Tensor], loss: nn.Module, noise: float) -> None:
+        super().__init__(sources, loss, noise)
+        self.head = nn.Linear(64, 10)
+
+    def training_step(self, batch: dict[str, Tensor]) -> Tensor:
+        both = self(batch)
+        return self.loss(both, (batch["index"],) * 2, logits=[self.head(z) for z in both])
+
+    def ranked(self, z: Tensor) -> Tensor:
+        return self.head(z).softmax(dim=1)
 
 
 class Contrastive(nn.Module):
@@ -69,7 +87,7 @@ class Contrastive(nn.Module):
         )
 
 
-def mean_map(make: Any, features: bool, seed: int) -> float:
+def mean_map(make: Any, features: bool, towers: type[TwoTowers], seed: int) -> float:
     torch.manual_seed(seed)
     data = WikipediaDataModule(batch_size=128)
     data.setup()
@@ -77,9 +95,9 @@ def mean_map(make: Any, features: bool, seed: int) -> float:
     labels = train.labels.where(hold_out(train.labels, train.labels >= 0, 0.1, seed), -1)
     roots = {"features": [x.float().sqrt() for x in train.sources.values()]} if features else {}
     loss = make(torchcp.Constraints.from_labels(labels, labels), **roots)
-    model = TwoTowers(train.sources, loss, NOISE)
+    model = towers(train.sources, loss, NOISE)
     quiet_trainer(max_epochs=EPOCHS, enable_checkpointing=False).fit(model, data)
-    images, texts = (normalize(x.detach()) for x in model.eval()(test.sources))
+    images, texts = (model.ranked(x).detach() for x in model.eval()(test.sources))
     ways = images @ texts.T, texts @ images.T
     return mean(torchcp.mean_average_precision(x, test.labels, test.labels).item() for x in ways)
 
@@ -89,10 +107,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     seeds = range(parser.parse_args().seeds)
     methods = {
-        "`PropagationLoss` with `features`": (torchcp.PropagationLoss, True),
-        "`PropagationLoss`": (torchcp.PropagationLoss, False),
-        "The loss, nothing spread": (partial(torchcp.PropagationLoss, alpha=1e-20), False),
-        "Contrastive loss": (Contrastive, False),
+        "With `features` and `logits`": (torchcp.PropagationLoss, True, WithHead),
+        "`PropagationLoss` with `features`": (torchcp.PropagationLoss, True, TwoTowers),
+        "`PropagationLoss`": (torchcp.PropagationLoss, False, TwoTowers),
+        "The loss, nothing spread": (
+            partial(torchcp.PropagationLoss, alpha=1e-20),
+            False,
+            TwoTowers,
+        ),
+        "Contrastive loss": (Contrastive, False, TwoTowers),
     }
     rows = ([name, mean(mean_map(*how, seed) for seed in seeds)] for name, how in methods.items())
     print_table(["Loss", "Mean MAP"], rows)
