@@ -5,6 +5,7 @@ from itertools import permutations
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from sklearn.metrics import (
     adjusted_rand_score,
     average_precision_score,
@@ -65,6 +66,22 @@ def test_pairs_choose_between_two_ways_to_cluster_and_labels_stay_out_of_it():
         task, TensorDataModule(x, second, must_link=pairs[same], cannot_link=pairs[~same])
     )
     assert adjusted_rand_score(first, task.eval()({"features": x}).argmax(dim=1)) > 0.85
+
+
+@pytest.mark.parametrize("pairs", [{}, {"must_link": [(0, 3)], "cannot_link": [(0, 1)]}])
+def test_the_propagated_clusters_teach_a_head_that_has_forgotten_them(pairs):
+    def forget(trainer, task, batch, batch_idx):
+        if trainer.global_step == 1:
+            torch.nn.init.zeros_(task.head.linear.weight)
+
+    def ari(**weights):
+        task, x = ClusteringTask(3, lr=0.02, **weights), sources()["image"]
+        run = trainer(3, callbacks=LambdaCallback(on_train_batch_start=forget))
+        run.fit(task, TensorDataModule(x, batch_size=32, **pairs))
+        return adjusted_rand_score(LABELS, task.eval()(x).argmax(dim=1))
+
+    assert ari() > 0.85
+    assert ari(score_weight=0, cut_weight=0) < 0.7
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])

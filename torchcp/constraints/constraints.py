@@ -99,7 +99,7 @@ class Constraints:
                     [-1.,  1.,  0.],
                     [ 0.,  0.,  0.]])
         """
-        sources = tuple(map(copy_labels, [labels] if other is None else [labels, other]))
+        sources: Any = tuple(map(copy_labels, [labels] if other is None else [labels, other]))
         link = link_batches if all(is_batch(source) for source in sources) else link_labels
         return cls(*link(sources, balance), other is None, True, sources, balance)
 

@@ -45,7 +45,7 @@ class TorchvisionDataModule(BaseDataModule):
     ) -> None:
         super().__init__(**options)
         check_choice("name", name, NAMES)
-        self.name, self.download = name, download
+        self._set, self.download = name, download
         self.root = Path(root).expanduser() if root else data_folder()
         self.transform = nn.Sequential(*transform or ())
         self.augment = nn.Sequential(*augment) if augment else None
@@ -59,10 +59,10 @@ class TorchvisionDataModule(BaseDataModule):
         from torchvision import datasets
 
         try:
-            return getattr(datasets, self.name)(str(self.root), **options)
+            return getattr(datasets, self._set)(str(self.root), **options)
         except RuntimeError as error:
             raise FileNotFoundError(
-                f"{self.name} is not under {self.root}, as torchvision lays it out: {error}"
+                f"{self._set} is not under {self.root}, as torchvision lays it out: {error}"
             ) from error
 
     def _read(self) -> Contents:

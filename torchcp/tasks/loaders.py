@@ -57,7 +57,7 @@ def own_data(trainer: Trainer, name: str, *, labelled: bool) -> BaseDataModule:
             "DataModule of torchcp.data, such as TensorDataModule."
         )
     rows = _Rows(loader.dataset)
-    found = (rows.label(row) if labelled else None for row in range(len(rows)))
+    found: Any = (rows.label(row) if labelled else None for row in range(len(rows)))
     (labels,), _ = encode_labels([x.tolist() if hasattr(x, "tolist") else x for x in found])
     batching = {key: getattr(loader, key) for key in ("batch_size", "sampler", "drop_last")}
     source.instance = DataLoader(

@@ -1,4 +1,4 @@
-"""The loss with labels, a teacher, a user's head and fixed features, and what it shows of its work."""
+"""The loss with labels, a teacher, a head and fixed features, and what it shows of its work."""
 
 import copy
 import math
@@ -293,6 +293,17 @@ def test_an_item_whose_companion_is_not_finite_is_skipped(name):
         value = loss(X, EVERY, **more | {name: more[name].index_fill(0, EVERY[:1], torch.nan)})
     assert value == clean(X[1:], EVERY[1:], **{key: each[1:] for key, each in more.items()})
     torch.testing.assert_close(loss.state_dict(), clean.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["labels", "pairs"])
+def test_it_can_start_from_nothing(kind):
+    nothing = Constraints.from_labels(-torch.ones(60))
+    with pytest.warns(UserWarning, match="stays at 0"):
+        loss = PropagationLoss(nothing if kind == "labels" else Constraints.from_pairs(size=60))
+    assert loss(X, EVERY, logits=LOGITS).isfinite()
+    assert set(loss.metrics()) == {"coverage", "agreement"}
+    loss.constraints += KINDS[kind]
+    assert adjusted_rand_score(CLASSES, loss.pseudo_labels().argmax(dim=1)) > 0.6
 
 
 def test_what_the_constraints_cannot_give():

@@ -31,7 +31,8 @@ class Step:
 
     def terms(self) -> dict[str, Tensor]:
         """Return those of the terms that the batch and the targets so far allow."""
-        batch, propagator, found = self.batch, self.propagator, {}
+        batch, propagator = self.batch, self.propagator
+        found: dict[str, Tensor] = {}
         if not len(batch.rows):
             return {}
         chances, centres, weights = self._goal()
