@@ -5,6 +5,7 @@ import io
 import pickle
 import pickletools
 from importlib import import_module
+from inspect import ismodule
 
 import pytest
 import torch
@@ -71,7 +72,9 @@ def test_a_moved_module_offers_what_its_successor_has(old):
     present = import_module(moved.successor(f"torchcp.{old}"))
     view = import_module(f"torchcp.{old}")
     assert view is not present
-    assert all(getattr(view, x) is getattr(present, x) for x in dir(present) if x[0] != "_")
+    # A package that an old pickle has been through holds views of its modules too.
+    names = [x for x in dir(present) if x[0] != "_" and not ismodule(getattr(present, x))]
+    assert all(getattr(view, x) is getattr(present, x) for x in names)
 
 
 @pytest.mark.parametrize("old", moved.NAMES)
