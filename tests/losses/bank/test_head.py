@@ -43,8 +43,10 @@ def dense_classes(points, labels, others=None):
         mass / (mass + 0.05 * mass.mean()),
         normalize(normalize(scores, p=1) + 1e-4, p=2) ** 2,
     )
+    squares, factors = q, torch.ones(3)
     for _ in range(10):
-        q = normalize(q / (reach @ q), p=1)
+        factors = (factors * reach.sum() / 3 / (reach @ q)).clamp(1 / 4, 4)
+        q = normalize(squares * factors, p=1)
     q, reach = q.where(labels[:, None] < 0, seeds), reach.where(labels < 0, 1)
     return q, reach, normalize(q * (reach * certainty(q))[:, None], p=1, dim=0).T @ points
 
@@ -162,6 +164,12 @@ def test_classes_keep_their_unequal_sizes_whatever_the_counts_of_their_labels(gr
     loss = from_labels(truth, 5, graph_size=graph_size)
     loss(x, torch.arange(830))
     assert (loss.pseudo_labels().argmax(dim=1) == truth).float().mean() > 0.95
+
+
+def test_a_giant_class_is_not_shared_out_among_many_even_ones():
+    x, truth = blobs([400] + [20] * 29, spread=0.12, width=30)
+    (loss := from_labels(truth, 2))(x, torch.arange(980))
+    assert (loss.pseudo_labels().argmax(dim=1)[truth == 0] == 0).float().mean() > 0.9
 
 
 def test_column_c_is_class_c_and_strings_are_sorted():

@@ -62,7 +62,7 @@ class Targets:
     ) -> Self:
         """Spread Y. Labels stay as they are. Clusters are mixed with the estimator's ``prior``."""
         alpha = alpha or _alpha_for(seeds.sum(dim=1))
-        chances, reach = spread(own.adjusted, seeds, alpha)
+        chances, reach = spread(own.adjusted, seeds, alpha, clusters=prior is not None)
         if prior is None:
             given = seeds.any(dim=1)
             chances, reach = chances.where(~given[:, None], seeds), reach.where(~given, 1)
