@@ -56,7 +56,7 @@ class Stop(Callback):
         trainer.should_stop = True
 
 
-@pytest.mark.parametrize("end", [{}, {"max_steps": 3}, {"callbacks": Stop()}], ids=str)
+@pytest.mark.parametrize("end", [{}, {"max_steps": 3}, {"callbacks": Stop()}])
 def test_a_run_that_does_harm_ends_with_the_frozen_estimators_result(end):
     x, labels = sources()["image"], LABELS.index_fill(0, torch.arange(60, 151), -1)
     task = FineTuningTask(3, lr=100, noise=30)
