@@ -24,6 +24,7 @@ def soft_target_loss(logits: Tensor, scores: Tensor, *, kind: Kind = "binary") -
             the columns, and so needs no cannot-links. Without any target the loss is 0.
 
     Example:
+        >>> import torch
         >>> soft_target_loss(torch.tensor([[0.0, -9.0]]), torch.tensor([[0.01, -0.01]]))
         tensor(0.3466)
     """

@@ -30,6 +30,7 @@ def plot_precision_recall(
         ax: The axes to draw on, perhaps beside other curves; by default, those of a new figure.
 
     Example:
+        >>> import torch
         >>> ax = plot_precision_recall(torch.eye(2), [0, 1], [0, 1], label="Ours")
         >>> ax.get_legend_handles_labels()[1]
         ['Ours (MAP 1.000)']
@@ -60,6 +61,7 @@ def plot_class_precision(
         ax: The axes to draw on; by default, those of a new figure.
 
     Example:
+        >>> import torch
         >>> len(plot_class_precision(torch.eye(2), ["cat", "dog"], ["cat", "dog"]).patches)
         2
     """
