@@ -1,6 +1,5 @@
 """The field's files and rules through ``evaluate`` and ``index``."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -34,17 +33,6 @@ def files(tmp_path, monkeypatch):
     Path("names.txt").write_text("cat\ndog\n")
     cells = (";".join(np.array(["sky", "sea", "car", "dog"])[row]) for row in TAGS)
     write_table("lists.csv", ["id", "labels"], enumerate(cells))
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line):
-        status = main([*line.split(), "--json"])
-        printed = capsys.readouterr()
-        assert status == 0, printed.err
-        return json.loads(printed.out)
-
-    return command
 
 
 def test_a_mat_file_gives_what_the_python_api_gives(run):

@@ -1,6 +1,5 @@
 """An index of encoders that share a space, adding to an index, and what a failure leaves."""
 
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -34,17 +33,6 @@ def files(tmp_path, monkeypatch):
     hidden = np.random.default_rng(0).normal(size=(20, 6))
     np.save("i", hidden[:, :5])
     np.save("t", hidden[:, 2:])
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line):
-        status = main([*line.split(), "--json"])
-        printed = capsys.readouterr()
-        assert status == 0, printed.err
-        return json.loads(printed.out)
-
-    return command
 
 
 def scores_of(found):

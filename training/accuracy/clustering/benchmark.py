@@ -3,7 +3,6 @@
 python -m training.accuracy.clustering.benchmark [--tables collections pccc held-out]
 """
 
-import argparse
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -14,7 +13,7 @@ from sklearn.model_selection import train_test_split
 from training.accuracy.clustering.methods import fit
 from training.accuracy.clustering.problems import EMBEDDED, MFEAT, Problem, load, small_sets
 from training.accuracy.clustering.results import PAIRS, PERCENTS, mean, measure
-from training.common.tables import print_table
+from training.common.tables import print_chosen, print_table
 
 # Baumann and Hochbaum's ARI on Letter at 5%.
 PUBLISHED_LETTER = 0.730
@@ -101,12 +100,5 @@ def pccc() -> None:
 TABLES = {"collections": collections, "pccc": pccc, "held-out": partial(ari_table, MFEAT)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    for name in parser.parse_args().tables:
-        TABLES[name]()
-
-
 if __name__ == "__main__":
-    main()
+    print_chosen(TABLES, __doc__)

@@ -5,7 +5,6 @@
 The peers need ``pip install igraph umap-learn``.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +18,7 @@ from torchcp.propagation.seeds import propagate_seeds
 from training.accuracy.clustering.methods import leiden, umap_hdbscan
 from training.accuracy.clustering.problems import COLLECTIONS, MORE, Problem, load
 from training.accuracy.clustering.results import mean, measure
-from training.common.tables import print_table
+from training.common.tables import print_chosen, print_table
 
 SETS = (*COLLECTIONS, *MORE)
 LABELLED = ("Scene", "BANKING77", "Isolet", *list(MORE)[1:])
@@ -103,12 +102,5 @@ def copies() -> None:
 TABLES = {"labels": labels, "copies": copies, "peers": peers}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    for name in parser.parse_args().tables:
-        TABLES[name]()
-
-
 if __name__ == "__main__":
-    main()
+    print_chosen(TABLES, __doc__)

@@ -5,7 +5,6 @@
 cleanlab needs ``pip install cleanlab``.
 """
 
-import argparse
 import resource
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,7 +22,7 @@ from torchcp.clustering.label_issues import cross_validated
 from torchcp.runtime.randomness import make_generator
 from training.accuracy.clustering.problems import load
 from training.accuracy.clustering.results import measure
-from training.common.tables import print_table
+from training.common.tables import print_chosen, print_table
 from training.common.timing import timed
 
 TUNED = ("Scene", "BANKING77", "Caltech-101", "Pets", "DTD", "Flowers")
@@ -123,12 +122,5 @@ def scale() -> None:
 TABLES = {"scale": scale, "tuned": partial(precision, TUNED), "check": partial(precision, CHECK)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    for name in parser.parse_args().tables:
-        TABLES[name]()
-
-
 if __name__ == "__main__":
-    main()
+    print_chosen(TABLES, __doc__)
